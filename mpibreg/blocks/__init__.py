@@ -1,0 +1,1 @@
+"""A worker's rows and their products: dense, sparse or an operator."""

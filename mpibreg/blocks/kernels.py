@@ -1,0 +1,150 @@
+"""Fused loops: each row is read from memory once, for both z = Ax + r and Aᵀ slope(z, b)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mpibreg.arrays import Array, Vector
+
+KL, POISSON, SQUARES, PHASE, FORWARD, ADJOINT = range(6)
+
+
+def _compiled(*fastmath: str) -> Callable[[Callable[..., Any]], Any]:
+    """Compile without the GIL. The flags never include those that assume away NaN and infinity."""
+
+    def compile_(function: Callable[..., Any]) -> Any:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder for the cache is writable
+            return numba.njit(**options)(function)
+
+    return compile_
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for array[index] to be brought into the cache. An index out of range is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, int32(0), int32(3), int32(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, index), generate
+
+
+@_compiled()
+def _slope(kind: int, i: int, product: float, b: Vector, r: Vector, out: Vector) -> float:
+    z = out[i] = product + r[i]
+    if kind == POISSON:
+        return 1.0 - b[i] / max(z, 1e-300)
+    if kind == KL:
+        return np.log(z / b[i])
+    if kind == SQUARES:
+        return z - b[i]
+    if kind == PHASE:
+        return (z * z - b[i]) * z
+    return b[i] if kind == ADJOINT else 0.0
+
+
+@_compiled("reassoc", "contract")
+def dense_sweep(A: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector, g: Vector) -> None:
+    """Eight rows at a time, far apart, so that eight long streams keep the memory busy."""
+    m, n = A.shape
+    q = m // 8
+    for i in range(q):
+        a0, a1, a2, a3 = A[i], A[i + q], A[i + 2 * q], A[i + 3 * q]
+        a4, a5, a6, a7 = A[i + 4 * q], A[i + 5 * q], A[i + 6 * q], A[i + 7 * q]
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+        for j in range(n):
+            v = x[j]
+            s0, s1, s2, s3 = s0 + a0[j] * v, s1 + a1[j] * v, s2 + a2[j] * v, s3 + a3[j] * v
+            s4, s5, s6, s7 = s4 + a4[j] * v, s5 + a5[j] * v, s6 + a6[j] * v, s7 + a7[j] * v
+        w0, w1 = _slope(kind, i, s0, b, r, z), _slope(kind, i + q, s1, b, r, z)
+        w2, w3 = _slope(kind, i + 2 * q, s2, b, r, z), _slope(kind, i + 3 * q, s3, b, r, z)
+        w4, w5 = _slope(kind, i + 4 * q, s4, b, r, z), _slope(kind, i + 5 * q, s5, b, r, z)
+        w6, w7 = _slope(kind, i + 6 * q, s6, b, r, z), _slope(kind, i + 7 * q, s7, b, r, z)
+        for j in range(n):
+            first = a0[j] * w0 + a1[j] * w1 + a2[j] * w2 + a3[j] * w3
+            g[j] += first + a4[j] * w4 + a5[j] * w5 + a6[j] * w6 + a7[j] * w7
+    for i in range(8 * q, m):
+        row, total = A[i], 0.0
+        for j in range(n):
+            total += row[j] * x[j]
+        weight = _slope(kind, i, total, b, r, z)
+        for j in range(n):
+            g[j] += row[j] * weight
+
+
+@_compiled("contract")
+def sparse_sweep(
+    data: Array, columns: Array, starts: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector, g: Vector
+) -> None:
+    """With POISSON and ADJOINT, rows whose b is zero are skipped and their z is left alone."""
+    # Unsigned indices spare Numba its test for negative ones.
+    one, two, three, four, ahead = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4), np.uint64(1024)
+    for i in range(starts.size - 1):
+        if b[i] == 0 and (kind == POISSON or kind == ADJOINT):  # noqa: SIM109
+            continue
+        start, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        s0 = s1 = s2 = s3 = 0.0
+        k = stop if kind == ADJOINT else start
+        while k + four <= stop:
+            s0 += data[k] * x[columns[k]]
+            s1 += data[k + one] * x[columns[k + one]]
+            s2 += data[k + two] * x[columns[k + two]]
+            s3 += data[k + three] * x[columns[k + three]]
+            k += four
+        while k < stop:
+            s0 += data[k] * x[columns[k]]
+            k += one
+        weight = _slope(kind, i, s0 + s1 + s2 + s3, b, r, z)
+        k = stop if kind == FORWARD else start
+        while k + four <= stop:
+            # This row is in the cache by now, so the memory is free to fetch the next ones.
+            _prefetch(data, k + ahead)
+            _prefetch(columns, k + ahead)
+            g[columns[k]] += data[k] * weight
+            g[columns[k + one]] += data[k + one] * weight
+            g[columns[k + two]] += data[k + two] * weight
+            g[columns[k + three]] += data[k + three] * weight
+            k += four
+        while k < stop:
+            g[columns[k]] += data[k] * weight
+            k += one
+
+
+@_compiled("reassoc", "contract")
+def dense_moments(A: Array, weights: Vector, row_sums: Vector, sums: Vector, squares: Vector) -> None:
+    for i in range(A.shape[0]):
+        row, weight, total = A[i], weights[i], 0.0
+        for j in range(row.size):
+            entry = np.float64(row[j])
+            total += entry
+            sums[j] += entry
+            squares[j] += weight * entry * entry
+        row_sums[i] = total
+
+
+@_compiled("contract")
+def sparse_moments(
+    data: Array, columns: Array, starts: Array, weights: Vector, row_sums: Vector, sums: Vector, squares: Vector
+) -> None:
+    for i in range(starts.size - 1):
+        weight, total = weights[i], 0.0
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            entry = np.float64(data[k])
+            total += entry
+            sums[columns[k]] += entry
+            squares[columns[k]] += weight * entry * entry
+        row_sums[i] = total

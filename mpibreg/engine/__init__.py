@@ -1,0 +1,1 @@
+"""What drives a method: MPI, one process or a simulated clock."""

@@ -1,0 +1,1 @@
+"""Readers, checks, the row partition and generated problems."""

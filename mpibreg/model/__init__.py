@@ -1,0 +1,1 @@
+"""Losses, geometries, penalties and the certificate: arrays in, arrays out."""
