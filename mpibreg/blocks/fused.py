@@ -13,7 +13,12 @@ from mpibreg.blocks.block import MatrixBlock, Moments
 from mpibreg.model.losses import KullbackLeibler, LeastSquares, Loss, Phase, Poisson
 
 # By exact type: a subclass may have another slope.
-_KINDS = {KullbackLeibler: kernels.KL, Poisson: kernels.POISSON, LeastSquares: kernels.SQUARES, Phase: kernels.PHASE}
+_KINDS = {
+    KullbackLeibler: kernels.KL,
+    Poisson: kernels.POISSON,
+    LeastSquares: kernels.SQUARES,
+    Phase: kernels.PHASE,
+}
 _ENTRIES_FOR_A_THREAD = 250_000
 
 

@@ -27,8 +27,7 @@ def _compiled(*fastmath: str) -> Callable[[Callable[..., Any]], Any]:
     return compile_
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+def _type_prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for array[index] to be brought into the cache. An index out of range is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -41,6 +40,9 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(array, index), generate
+
+
+_prefetch: Any = intrinsic(_type_prefetch)
 
 
 @_compiled()
@@ -88,7 +90,15 @@ def dense_sweep(A: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector,
 
 @_compiled("contract")
 def sparse_sweep(
-    data: Array, columns: Array, starts: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector, g: Vector
+    data: Array,
+    columns: Array,
+    starts: Array,
+    kind: int,
+    x: Vector,
+    b: Vector,
+    r: Vector,
+    z: Vector,
+    g: Vector,
 ) -> None:
     """With POISSON and ADJOINT, rows whose b is zero are skipped and their z is left alone."""
     # Unsigned indices spare Numba its test for negative ones.
@@ -138,7 +148,13 @@ def dense_moments(A: Array, weights: Vector, row_sums: Vector, sums: Vector, squ
 
 @_compiled("contract")
 def sparse_moments(
-    data: Array, columns: Array, starts: Array, weights: Vector, row_sums: Vector, sums: Vector, squares: Vector
+    data: Array,
+    columns: Array,
+    starts: Array,
+    weights: Vector,
+    row_sums: Vector,
+    sums: Vector,
+    squares: Vector,
 ) -> None:
     for i in range(starts.size - 1):
         weight, total = weights[i], 0.0

@@ -50,6 +50,15 @@ class Part:
             self.linear = block.rmatvec(zero.astype(float))
             self.offset = float(self.background[zero].sum())
 
+    def column_sums(self) -> Vector:
+        return self.totals.column_sums
+
+    def squared_norm(self) -> float:
+        return self.block.squared_norm()
+
+    def squared_row_norms(self) -> Vector:
+        return self.block.squared_row_norms()
+
     def gradient(self, x: Vector) -> Vector:
         return self._sweep(x)[1]
 

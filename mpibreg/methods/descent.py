@@ -106,7 +106,7 @@ class Descent:
             steps.append((move, change, along, amount))
         inverse = 1 / (self.stiffness() + extra)
         heavy = self.sums * inverse
-        reach = self.sums @ heavy
+        reach = float(self.sums @ heavy)
         direction = inverse * q - heavy * (heavy @ q / reach * max(0.0, 1 - mass / reach))
         for move, change, along, amount in reversed(steps):
             direction += (amount - change @ direction / along) * move

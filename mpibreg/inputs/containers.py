@@ -1,0 +1,129 @@
+"""Files that hold several named arrays: HDF5, MATLAB and NumPy's .npz."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from mpibreg.errors import InputError
+from mpibreg.inputs import memory
+from mpibreg.inputs.stored import CsrOnDisk, DenseOnDisk, InMemory, Stored, TransposedOnDisk
+
+USUAL_NAMES = {
+    "matrix": ("A", "matrix"),
+    "data": ("b", "data"),
+    "background": ("background", "r"),
+    "x0": ("x0", "solution", "x"),
+    "psf": ("psf",),
+}
+_SPARSE_PARTS = {"data", "indices", "indptr"}
+
+
+def choose(path: Path, names: list[str], wanted: str | None, role: str) -> str:
+    """The array that was asked for, or the one with the usual name, or the only one."""
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    if not names:
+        raise InputError(f"{path} holds no array of numbers.")
+    if wanted:
+        if wanted.strip("/") not in names:
+            raise InputError(f"{path} holds no array {wanted!r}. It holds {listed}.")
+        return wanted.strip("/")
+    usual = [name for name in USUAL_NAMES[role] if name in names]
+    if not usual and len(names) > 1:
+        raise InputError(f"{path} holds several arrays: {listed}. Pick one, as in --{role} {path}:{names[0]}")
+    return (usual or names)[0]
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    # Cluster file systems often lack locks. The cache spares decompressing a chunk for each run of rows.
+    return h5py.File(path, "r", locking=False, rdcc_nbytes=32 << 20)
+
+
+def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
+    file = open_hdf5(path)
+    chosen = wanted.strip("/") if wanted and wanted in file else choose(path, _hdf5_arrays(file), wanted, role)
+    node, name = file[chosen], f"{path}:/{chosen}"
+    if isinstance(node, h5py.Group):
+        return _hdf5_sparse(name, node)
+    if not node.shape:
+        return InMemory(name, node[()])
+    if node.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_empty" in node.attrs:
+        raise InputError(f"{name} holds no numbers.")
+    if "MATLAB_class" in node.attrs:
+        return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: node[start:stop])
+    return DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
+
+
+def _hdf5_arrays(group: h5py.Group, depth: int = 0) -> list[str]:
+    names = []
+    for key in group:
+        node = group.get(key)
+        if isinstance(node, h5py.Dataset):
+            names += [key] if node.dtype.kind in "biufc" else []
+        elif node is not None and ("MATLAB_sparse" in node.attrs or set(node) >= _SPARSE_PARTS):
+            names.append(key)
+        elif node is not None and depth < 8 and not key.startswith("#"):
+            names += [f"{key}/{name}" for name in _hdf5_arrays(node, depth + 1)]
+    return names
+
+
+def _hdf5_sparse(name: str, group: h5py.Group) -> Stored:
+    if "MATLAB_sparse" in group.attrs:
+        from scipy.sparse import csc_array
+
+        if "data" not in group:
+            raise InputError(f"{name} has no nonzero entry.")
+        memory.require(32 * group["data"].size + 8 * group["jc"].size, name)
+        arrays = (group["data"][:], group["ir"][:].astype(np.int64), group["jc"][:].astype(np.int64))
+        return InMemory(name, csc_array(arrays, shape=(int(group.attrs["MATLAB_sparse"]), group["jc"].size - 1)))
+    if not set(group) >= _SPARSE_PARTS or "shape" not in group.attrs:
+        raise InputError(f"{name} is a group, but not a CSR matrix: data, indices, indptr and a shape attribute.")
+    if "csc" in str(group.attrs.get("encoding-type", group.attrs.get("format", ""))):
+        raise InputError(f"{name} is stored by columns (CSC). Store it by rows (CSR).")
+    return CsrOnDisk(name, tuple(group.attrs["shape"]), group["data"], group["indices"], group["indptr"])
+
+
+def read_mat(path: Path, wanted: str | None, role: str) -> Stored:
+    """MATLAB's formats before v7.3."""
+    from scipy.io import loadmat, whosmat
+
+    found = {name: (shape, kind) for name, shape, kind in whosmat(path) if kind not in ("char", "cell", "struct")}
+    chosen = choose(path, list(found), wanted, role)
+    name, (shape, kind) = f"{path}:{chosen}", found[chosen]
+    memory.require(8 * (sum(shape) if kind in ("sparse", "logical") else math.prod(shape)), name)
+    return InMemory(name, loadmat(path, variable_names=[chosen])[chosen])
+
+
+def read_npy_header(name: str, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the type."""
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    header = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+    if header[2].hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which are never loaded. "
+            "Save an array of numbers; for a sparse matrix, use scipy.sparse.save_npz."
+        )
+    return header
+
+
+def read_npz(path: Path, wanted: str | None, role: str) -> Stored:
+    with zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        if not names:
+            raise InputError(f"{path} is a zip archive or a spreadsheet, not a .npz file. Save the table as CSV.")
+        sparse = {"format", "shape", "data"} <= set(names)
+        names, size = names if sparse else [choose(path, names, wanted, role)], 0
+        for name in names:
+            with archive.open(name + ".npy") as member:
+                shape, _, dtype = read_npy_header(f"{path}:{name}", member)
+                size += math.prod(shape) * dtype.itemsize
+    memory.require(size, str(path))
+    if sparse:
+        from scipy.sparse import load_npz
+
+        return InMemory(str(path), load_npz(path))
+    with np.load(path, allow_pickle=False) as arrays:
+        return InMemory(f"{path}:{names[0]}", arrays[names[0]])

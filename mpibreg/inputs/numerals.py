@@ -1,0 +1,44 @@
+"""Numbers as people and programs write them."""
+
+import re
+
+_TIDY = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_BY_SPACES = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d*)?")
+_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+_ONE_COMMA = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?")
+_ONE_POINT = re.compile(r"[+-]?\d*\.\d+([eEdD][+-]?\d+)?")
+
+
+def parse(cell: str, decimal_comma: bool) -> float | None:
+    """The cell's value, or None if it is not a number."""
+    text = cell.translate(_TIDY).strip()
+    if _BY_SPACES.fullmatch(text):
+        text = text.replace(" ", "").replace("'", "")
+    if decimal_comma:
+        text = (text.replace(".", "") if _BY_POINTS.fullmatch(text) else text).replace(",", ".")
+    elif _BY_COMMAS.fullmatch(text):
+        text = text.replace(",", "")
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return None
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, False) is not None or parse(cell, True) is not None
+
+
+def either_way(cell: str) -> bool:
+    """Whether the cell, like 1,234, is one number with a decimal comma and another without."""
+    return bool(_BY_COMMAS.fullmatch(cell) and _ONE_COMMA.fullmatch(cell))
+
+
+def shows_decimal_comma(cell: str) -> bool:
+    return "," in cell and parse(cell, False) is None and parse(cell, True) is not None
+
+
+def shows_decimal_point(cell: str) -> bool:
+    if _BY_COMMAS.fullmatch(cell):
+        return not either_way(cell)
+    return bool(_ONE_POINT.fullmatch(cell)) and not _BY_POINTS.fullmatch(cell)

@@ -1,0 +1,143 @@
+"""A problem as the command line names it: a problem file, separate files, or the built-in one."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibreg.arrays import Vector
+from mpibreg.errors import InputError
+from mpibreg.inputs import examples
+from mpibreg.inputs.checks import checked_vector
+from mpibreg.inputs.containers import open_hdf5
+from mpibreg.inputs.files import locate, open_array, reading
+from mpibreg.inputs.sources import BlurSource, MatrixSource, Opener, Source, held, image_shape
+from mpibreg.model.losses import Loss
+
+FORMAT, FORMAT_VERSION = "mpibreg-problem", 1
+STORED_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "edge")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """File names as the user gave them. A separate file replaces that part of the problem file."""
+
+    problem: str | None = None
+    matrix: str | None = None
+    psf: str | None = None
+    data: str | None = None
+    background: str | None = None
+    x0: str | None = None
+
+    @property
+    def built_in(self) -> bool:
+        return not (self.problem or self.matrix or self.psf or self.data)
+
+    def files(self) -> dict[str, str]:
+        named = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {role: spec for role, spec in named.items() if spec and not (role == "background" and _is_number(spec))}
+
+    def absolute(self) -> "Problem":
+        return replace(self, **{role: str(Path.cwd() / spec) for role, spec in self.files().items()})
+
+    def defaults(self) -> dict[str, Any]:
+        """The options that come with the problem."""
+        if self.built_in:
+            return dict(examples.paper().options)
+        options = self._contents()[1]
+        if self.psf:
+            options["shape"] = image_shape(self._openers()["data"](None))
+        return options
+
+    def open(self, loss: Loss | None, storage: str | None) -> Source:
+        """With no loss, only what every loss forbids is refused."""
+        parts = self._openers()
+        if "psf" in parts:
+            return BlurSource(parts["psf"], parts["data"], parts.get("background"), loss)
+        return MatrixSource(parts["matrix"], parts["data"], parts.get("background"), loss, storage)
+
+    def notes(self) -> list[str]:
+        """Warnings about files that were read in a way that their owner may not expect."""
+        if self.matrix and self.data and locate(self.data)[0].suffix == ".mat":
+            stored = open_array(self.data, "data")
+            if sum(size > 1 for size in stored.shape) > 1:
+                return [
+                    f"{stored.name} is read row by row. MATLAB's b(:) goes by columns: if A expects that, save b(:)."
+                ]
+        return []
+
+    def _openers(self) -> dict[str, Opener]:
+        if self.matrix and self.psf:
+            raise InputError("Give --matrix or --psf, not both.")
+        specs = self._contents()[0]
+        if self.matrix or self.psf:
+            specs.pop("psf" if self.matrix else "matrix", None)
+        parts = {role: opener(spec, role) for role, spec in (specs | self.files()).items()}
+        if self.background and _is_number(self.background):
+            parts["background"] = held("--background", float(self.background))
+        if self.built_in:
+            example = examples.paper()
+            parts |= {"matrix": held("A", example.A), "data": held("b", example.b)}
+        if "data" not in parts:
+            raise InputError(
+                f"{self.problem} has no /b. Add it, or give --data." if self.problem else "--data is missing."
+            )
+        if "matrix" not in parts and "psf" not in parts:
+            where = f"{self.problem} has no /A. Add it, or give" if self.problem else "--data needs"
+            raise InputError(f"{where} --matrix or --psf.")
+        return parts
+
+    def _contents(self) -> tuple[dict[str, str], dict[str, Any]]:
+        """The arrays and the options in the problem file."""
+        if not self.problem:
+            return {}, {}
+        with reading(self.problem):
+            path = locate(self.problem)[0]
+            if not h5py.is_hdf5(path):
+                raise InputError(
+                    f"{path} is not a problem file, which is HDF5. For other files, use --matrix and --data."
+                )
+            with open_hdf5(path) as file:
+                attributes = {
+                    name: _plain(file.attrs.get(name)) for name in (*STORED_OPTIONS, "format", "format_version")
+                }
+                arrays = {"matrix": "A", "psf": "psf", "data": "b", "background": "background"}
+                specs = {role: f"{path}:/{name}" for role, name in arrays.items() if name in file}
+            if attributes["format"] == "mpibreg-run":
+                raise InputError(f"{path} is a run log, not a problem file. To look at it: mpibreg inspect {path}")
+            if attributes["format"] == FORMAT and (attributes["format_version"] or 0) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has the newer format {attributes['format_version']}. Upgrade mpibreg to read it."
+                )
+            if isinstance(attributes["shape"], str):
+                attributes["shape"] = [int(size) for size in attributes["shape"].split("x")]
+        return specs, {name: attributes[name] for name in STORED_OPTIONS if attributes[name] is not None}
+
+
+def opener(spec: str, role: str) -> Opener:
+    return lambda size: open_array(spec, role, size)
+
+
+def read_start(open_: Opener, columns: int) -> Vector:
+    stored = open_(columns)
+    if math.prod(stored.shape) != columns:
+        raise InputError(f"{stored.name} has {math.prod(stored.shape):,} entries, but A has {columns:,} columns.")
+    with reading(stored.name):
+        return checked_vector(stored, "x0", None).copy()
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _is_number(spec: str) -> bool:
+    try:
+        float(spec)
+    except ValueError:
+        return False
+    return not Path(spec).exists()

@@ -1,0 +1,164 @@
+"""Arrays that hand out some of their rows, from memory or straight from a file."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mpibreg.arrays import Array, is_sparse, slabs
+from mpibreg.errors import InputError
+from mpibreg.inputs import memory
+
+_MORE_NODES = "Spread it over more nodes, or try --storage float32."
+
+
+class Stored(ABC):
+    """`take` gives a C-ordered array or a CSR array of native floats."""
+
+    sparse = False
+    lines: Array | None = None
+    """For a text file, the line of each row."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        if dtype.kind not in "biuf":
+            kind = "complex numbers" if dtype.kind == "c" else f"entries of type {dtype}"
+            raise InputError(f"{name} holds {kind}. It must hold real numbers.")
+        if 0 in shape:
+            raise InputError(f"{name} is empty: its shape is {shape}.")
+        self.name, self.shape, self.dtype = name, tuple(map(int, shape)), dtype
+        self.entries = math.prod(self.shape)
+
+    @abstractmethod
+    def take(self, rows: Array, dtype: type) -> Any:
+        """The rows with these ascending indices."""
+
+    def whole(self) -> Array:
+        """All of it, dense, in double precision."""
+        memory.require(8 * math.prod(self.shape), f"{self.name}, of shape {self.shape},")
+        taken = self.take(np.arange(self.shape[0]), np.float64)
+        return taken.toarray() if self.sparse else taken
+
+    def precision(self, storage: str | None) -> type:
+        single = storage == "float32" if storage else self.dtype.kind == "f" and self.dtype.itemsize <= 4
+        return np.float32 if single else np.float64
+
+    def place(self, row: int, column: int | None = None) -> str:
+        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.name}, {where}" + ("" if column is None else f", column {column + 1}")
+
+
+class InMemory(Stored):
+    def __init__(self, name: str, array: Any, lines: Array | None = None) -> None:
+        self.sparse, self.lines = is_sparse(array), lines
+        if self.sparse:
+            from scipy.sparse import csr_array
+
+            memory.require(8 * sum(array.shape), f"{name}, of shape {array.shape},")
+            if array.format in ("csr", "csc"):
+                check_compressed(name, array.indptr, array.indices, array.shape[-1 if array.format == "csr" else 0])
+            self.array = csr_array(array.reshape(-1, 1) if array.ndim == 1 else array)
+        else:
+            self.array = np.atleast_1d(np.asarray(array))
+        super().__init__(name, self.array.shape, self.array.dtype)
+        self.entries = self.array.size
+
+    def take(self, rows: Array, dtype: type) -> Any:
+        part = self.array if rows.size == self.shape[0] else self.array[rows]
+        if self.sparse:
+            return _csr(np.ascontiguousarray(part.data, dtype), part.indices, part.indptr, self.shape[1])
+        return np.ascontiguousarray(part, dtype)
+
+
+class DenseOnDisk(Stored):
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int], Array]):
+        super().__init__(name, shape, dtype)
+        self.read = read
+
+    def take(self, rows: Array, dtype: type) -> Array:
+        width = math.prod(self.shape[1:])
+        memory.require(rows.size * width * np.dtype(dtype).itemsize, f"A worker's part of {self.name}", _MORE_NODES)
+        taken: Array = np.empty((rows.size, *self.shape[1:]), dtype)
+        for at, start, stop in _runs(rows):
+            for slab in slabs(stop - start, width):
+                taken[at + slab.start : at + slab.stop] = self.read(start + slab.start, start + slab.stop)
+        return taken
+
+
+class TransposedOnDisk(Stored):
+    """A column-major matrix: `read` gives whole columns, and the wanted rows are picked from them."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int], Array]):
+        super().__init__(name, shape, dtype)
+        self.read = read
+
+    def take(self, rows: Array, dtype: type) -> Array:
+        size = rows.size * math.prod(self.shape[1:]) * np.dtype(dtype).itemsize
+        memory.require(size, f"A worker's part of {self.name}", _MORE_NODES)
+        taken: Array = np.empty((rows.size, *self.shape[1:]), dtype)
+        for slab in slabs(self.shape[-1], math.prod(self.shape[:-1])):
+            taken[..., slab] = self.read(slab.start, slab.stop).T[rows]
+        return taken
+
+
+class CsrOnDisk(Stored):
+    """`data`, `indices` and `indptr` are HDF5 datasets."""
+
+    sparse = True
+
+    def __init__(self, name: str, shape: tuple[int, ...], data: Any, indices: Any, indptr: Any) -> None:
+        super().__init__(name, shape, data.dtype)
+        self.data, self.indices, self.indptr, self.entries = data, indices, indptr, data.size
+        whole = indices.dtype.kind in "iu" and indptr.dtype.kind in "iu"
+        if len(shape) != 2 or indptr.shape != (shape[0] + 1,) or data.shape != indices.shape or not whole:
+            raise InputError(f"{name} is not a CSR matrix of shape {self.shape}: its three arrays do not fit that.")
+
+    def take(self, rows: Array, dtype: type) -> Any:
+        indptr = self.indptr[:].astype(np.int64)
+        check_compressed(self.name, indptr, self.indices)
+        starts = np.concatenate([[0], np.cumsum(indptr[rows + 1] - indptr[rows])])
+        size = int(starts[-1])
+        memory.require(size * (np.dtype(dtype).itemsize + 4), f"A worker's part of {self.name}", _MORE_NODES)
+        data: Array = np.empty(size, dtype)
+        indices: Array = np.empty(size, _index_type(size, self.shape[1]))
+        for at, start, stop in _runs(rows):
+            for slab in slabs(int(indptr[stop] - indptr[start])):
+                source = slice(indptr[start] + slab.start, indptr[start] + slab.stop)
+                target = slice(starts[at] + slab.start, starts[at] + slab.stop)
+                data[target] = self.data[source]
+                indices[target] = _in_range(self.name, self.indices[source], self.shape[1])
+        return _csr(data, indices, starts, self.shape[1])
+
+
+def check_compressed(name: str, indptr: Array, indices: Any, width: int | None = None) -> None:
+    """Neither SciPy's loops nor the fused ones check bounds, so a damaged matrix must not reach them."""
+    if indptr[0] != 0 or indptr[-1] > indices.size or (indptr[1:] < indptr[:-1]).any():
+        raise InputError(f"{name} is a damaged sparse matrix: indptr must rise from 0 to the number of entries.")
+    if width is not None:
+        _in_range(name, indices, width)
+
+
+def _in_range(name: str, indices: Array, width: int) -> Array:
+    if indices.size and not 0 <= indices.min() <= indices.max() < width:
+        raise InputError(f"{name} is a damaged sparse matrix: its indices must lie from 0 to {width - 1}.")
+    return indices
+
+
+def _index_type(entries: int, columns: int) -> type:
+    return np.int32 if max(entries, columns) < 2**31 else np.int64
+
+
+def _csr(data: Array, indices: Array, indptr: Array, columns: int) -> Any:
+    from scipy.sparse import csr_array
+
+    index = _index_type(data.size, columns)
+    arrays: tuple[Array, ...] = (data, np.ascontiguousarray(indices, index), np.ascontiguousarray(indptr, index))
+    return csr_array(arrays, shape=(indptr.size - 1, columns))
+
+
+def _runs(rows: Array) -> Iterator[tuple[int, int, int]]:
+    """For each stretch of consecutive rows: its position in `rows`, its first row, and the row after it."""
+    breaks = np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1).tolist()
+    for at, end in zip(breaks, breaks[1:]):
+        yield at, int(rows[at]), int(rows[end - 1]) + 1

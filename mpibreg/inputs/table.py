@@ -1,0 +1,148 @@
+"""Text tables: find the numbers among titles, headers and index columns, and never guess silently."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.errors import InputError
+from mpibreg.inputs import numerals
+from mpibreg.inputs.stored import InMemory
+from mpibreg.inputs.text import Line, find_delimiter, read_lines, split
+
+_INDEX_NAMES = {"", "index", "idx", "id", "row", "i", "no", "no.", "nr", "#", "unnamed: 0"}
+_MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}
+
+
+def read_table(path: Path, columns: str | None, size: int | None) -> InMemory:
+    """Read a table. `columns` picks some, by name or as a range. `size` is how many numbers are expected."""
+    lines = read_lines(path)
+    if not lines:
+        raise InputError(f"{path} holds no numbers.")
+    delimiter = find_delimiter(lines)
+    first = _first_row(path, lines, delimiter)
+    body = lines[first:]
+    if not columns and _one_column_with_commas(lines, first, size):
+        delimiter = ";"
+    header = split(lines[first - 1][1], delimiter) if first else []
+    width = len(split(body[0][1], delimiter))
+    if not header and len(body) > 1 and _is_numbered_header(body, delimiter):
+        header, body = split(body[0][1], delimiter), body[1:]
+
+    labelled = width > 1 and not any(numerals.is_number(split(text, delimiter)[0]) for _, text in body[:20])
+    labelled = labelled and len(body) + len(header) > 1
+    values = _numbers(path, body, delimiter, int(labelled))
+    names = ([""] * (width - len(header)) + header)[-width:] if width - 1 <= len(header) <= width else []
+    if columns:
+        values = values[:, _picked(path, columns, names, width, int(labelled))]
+    elif not labelled and _has_index(path, body[0][0], values, names if len(header) > 1 else [], size):
+        values = values[:, 1:]
+    return InMemory(str(path), values, np.array([number for number, _ in body]))
+
+
+def _first_row(path: Path, lines: list[Line], delimiter: str | None) -> int:
+    """Skip titles and a header. A first row with a typo is kept, so that the typo gets reported."""
+    width = Counter(len(split(text, delimiter)) for _, text in lines[-5:][::-1]).most_common(1)[0][0]
+    for at, (_, text) in enumerate(lines):
+        cells = split(text, delimiter)
+        numeric = [
+            numerals.is_number(cell) or cell.lower() in _MISSING or bool(re.fullmatch(r"[-+.]?\d[\d.,]*\S?\d*", cell))
+            for cell in cells
+        ]
+        corner = len(cells) > 1 and cells[0].lower() in _INDEX_NAMES and _counts_up(cells[1:]) and at + 1 < len(lines)
+        if corner or not any(numeric):
+            continue
+        if all(numeric) or (len(cells) == width and 2 * sum(numeric) >= width):
+            below = split(lines[min(at + 1, len(lines) - 1)][1], delimiter)
+            title = cells[0][:1].isalpha() and not numeric[0] and width == 2 and numerals.is_number(below[0])
+            if not title:
+                return at
+    raise InputError(f"{path} holds no row of numbers. Line {lines[0][0]} starts with {lines[0][1][:40]!r}.")
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _is_numbered_header(body: list[Line], delimiter: str | None) -> bool:
+    """pandas names columns 0, 1, 2, ... Were that a row of data, the sizes would then fail to match."""
+    first, second = (split(text, delimiter) for _, text in body[:2])
+    return len(first) > 2 and first[0] == "0" and _counts_up(first) and not all(map(str.isdigit, second))
+
+
+def _one_column_with_commas(lines: list[Line], first: int, size: int | None) -> bool:
+    """Lines like 3,25 are two columns or one. The expected size tells which."""
+    body = lines[first:]
+    if size != len(body) or not all(numerals.is_number(text) and " " not in text.strip() for _, text in body):
+        return False
+    if first and len(split(lines[first - 1][1], ",")) == 2:
+        return False
+    return not (all("," in text for _, text in body) and _counts_up([text.split(",")[0] for _, text in body]))
+
+
+def _numbers(path: Path, body: list[Line], delimiter: str | None, skip: int) -> Array:
+    if not skip:
+        try:
+            return np.loadtxt([text for _, text in body], delimiter=delimiter, comments=None, ndmin=2)
+        except ValueError:
+            pass
+    rows = [(number, split(text, delimiter)[skip:]) for number, text in body]
+    decimal_comma = _uses_decimal_comma(path, rows)
+    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    values = np.empty((len(rows), width))
+    for row, (number, cells) in zip(values, rows):
+        parsed = [numerals.parse(cell, decimal_comma) for cell in cells]
+        if None in parsed:
+            column = parsed.index(None)
+            fault = f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
+            place = f"{path}, line {number}, column {column + skip + 1}"
+            raise InputError(f"{place}: {fault}. Correct it, or start the line with # to leave it out.")
+        if len(cells) != width:
+            raise InputError(f"{path}, line {number} has {len(cells)} numbers, and most lines have {width}.")
+        row[:] = parsed
+    return values
+
+
+def _uses_decimal_comma(path: Path, rows: list[tuple[int, list[str]]]) -> bool:
+    with_comma = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
+    if any(numerals.shows_decimal_comma(cell) for _, cell in with_comma):
+        return True
+    unclear = next(((number, cell) for number, cell in with_comma if numerals.either_way(cell)), None)
+    if unclear and not any(numerals.shows_decimal_point(cell) for _, cells in rows for cell in cells):
+        raise InputError(
+            f"{path}, line {unclear[0]}: the comma in {unclear[1]} may mark decimals or thousands. "
+            "Save the file with decimal points and no thousands separators."
+        )
+    return False
+
+
+def _has_index(path: Path, line: int, values: Array, names: list[str], size: int | None) -> bool:
+    rows, width = values.shape
+    if width == 1 or values.size == size:
+        return False
+    if names and names[0].lower() in _INDEX_NAMES:
+        return True
+    counts = values[0, 0] in (0, 1) and bool((np.diff(values[:, 0]) == 1).all())
+    if size is not None:
+        return counts and rows * (width - 1) == size
+    if counts and rows > 3:
+        raise InputError(
+            f"{path}, line {line}: the first column counts up from {values[0, 0]:.0f}, so it may be an index or "
+            f"data. Give the file as {path}:2- to leave it out, or as {path}:1- to keep it."
+        )
+    return False
+
+
+def _picked(path: Path, columns: str, names: list[str], width: int, skip: int) -> slice:
+    first = last = 0
+    if columns in names:
+        first = last = names.index(columns) + 1
+    elif span := re.fullmatch(r"(\d+)(-(\d*))?", columns):
+        first = int(span[1])
+        last = int(span[3] or width) if span[2] else first
+    if not skip < first <= last <= width:
+        known = f", or one of {', '.join(name for name in names[skip:][:12] if name)}" if names else ""
+        raise InputError(f"{path} has no column {columns!r} of numbers. Give {skip + 1} to {width}{known}.")
+    return slice(first - 1 - skip, last - skip)

@@ -1,0 +1,188 @@
+"""The options of a run, as a few small frozen groups. The command line and the Python API share them."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+from mpibreg.errors import InputError
+from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
+from mpibreg.model.losses import LOSSES, CountLoss, Loss
+from mpibreg.model.objective import Objective
+from mpibreg.model.roughness import Roughness
+
+ALGORITHMS = ("fast", "async", "sync", "piag")
+
+
+@dataclass(frozen=True)
+class Model:
+    loss: str | Loss = "poisson"
+    geometry: str | Geometry | None = None
+    nonnegative: bool = False
+    l1: float = 0.0
+    shape: tuple[int, ...] | None = None
+    smooth: float = 0.0
+    edge: float = math.inf
+
+
+@dataclass(frozen=True)
+class Method:
+    algorithm: str = ""
+    step: float = 0.99
+    grace: float = 0.25
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float = 1e-4
+    max_iterations: int = 10_000_000
+    max_time: float = 7 * 86400.0
+
+
+@dataclass(frozen=True)
+class Cluster:
+    balance: bool = False
+    threads: int | None = None
+    storage: str | None = None
+    pace: float = 0.0
+    slow: Mapping[int, float] = field(default_factory=dict)
+    stall_timeout: float = math.inf
+    drop_stalled: bool = False
+
+
+@dataclass(frozen=True)
+class Logging:
+    log: str | None = None
+    log_every: int | None = None
+    checkpoint_every: float = 60.0
+    resume: bool = False
+    overwrite: bool = False
+
+
+_GROUPS = (Model, Method, Limits, Cluster, Logging)
+OPTIONS = tuple(option.name for group in _GROUPS for option in fields(group))
+
+# For each number: whether it may be zero, whether it may be infinite, and whether it must be whole.
+_NUMBERS = {
+    "l1": (True, False, False),
+    "smooth": (True, False, False),
+    "edge": (False, True, False),
+    "step": (False, False, False),
+    "grace": (True, True, False),
+    "tol": (True, False, False),
+    "max_iterations": (False, False, True),
+    "max_time": (False, True, False),
+    "threads": (False, False, True),
+    "pace": (True, False, False),
+    "stall_timeout": (False, True, False),
+    "log_every": (False, False, True),
+    "checkpoint_every": (False, False, False),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model
+    method: Method
+    limits: Limits
+    cluster: Cluster
+    logging: Logging
+    objective: Objective
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """Check options given by name. None stands for the default."""
+        if unknown := set(options) - set(OPTIONS):
+            raise InputError(f"There is no option {min(unknown)!r}. The options are {', '.join(OPTIONS)}.")
+        given = {name: _checked(name, value) for name, value in options.items() if value is not None}
+        model, method, limits, cluster, logging = (
+            group(**{option.name: given[option.name] for option in fields(group) if option.name in given})
+            for group in _GROUPS
+        )
+        assert isinstance(model, Model) and isinstance(method, Method) and isinstance(limits, Limits)
+        assert isinstance(cluster, Cluster) and isinstance(logging, Logging)
+        objective = _objective(model)
+        if logging.resume and (logging.log is None or logging.overwrite):
+            raise InputError("--resume needs -o to name the run log, and does not go with --overwrite.")
+        if cluster.drop_stalled and math.isinf(cluster.stall_timeout):
+            raise InputError("--drop-stalled needs --stall-timeout, to say when a worker has stalled.")
+        return cls(
+            model,
+            replace(method, algorithm=_algorithm(method, objective)),
+            limits,
+            cluster,
+            logging,
+            objective,
+        )
+
+    def plain(self) -> dict[str, Any]:
+        """The options by name, ready for JSON. `of` takes them back."""
+        model = replace(self.model, loss=self.objective.loss.name, geometry=self.objective.geometry.name)
+        groups = (model, self.method, self.limits, self.cluster, self.logging)
+        named = {name: value for group in groups for name, value in asdict(group).items()}
+        return {name: "inf" if value == math.inf else value for name, value in named.items()}
+
+    def check_sizes(self, columns: int, workers: int) -> None:
+        shape = self.model.shape
+        if shape and math.prod(shape) != columns:
+            spelled = "x".join(map(str, shape))
+            raise InputError(f"--shape {spelled} has {math.prod(shape):,} entries, but A has {columns:,} columns.")
+        for rank in self.cluster.slow:
+            if not 1 <= rank <= workers:
+                raise InputError(f"--slow names rank {rank}, but the workers are ranks 1 to {workers}.")
+
+
+def _checked(name: str, value: Any) -> Any:
+    flag = "--" + name.replace("_", "-")
+    if name in _NUMBERS:
+        zero, infinite, whole = _NUMBERS[name]
+        value = math.inf if isinstance(value, str) and value == "inf" else value
+        good = isinstance(value, numbers.Real) and (float(value) > 0 or (zero and value == 0))
+        if not good or (math.isinf(value) and not infinite) or (whole and value != int(value)):
+            kind = "whole number" if whole else "number" if infinite else "finite number"
+            raise InputError(f"{flag} must be a {kind} {'from 0 up' if zero else 'above 0'}, not {value!r}.")
+        return int(value) if whole else float(value)
+    if name == "shape":
+        sizes = tuple(value) if hasattr(value, "__iter__") else (value,)
+        if not 1 <= len(sizes) <= 3 or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes):
+            raise InputError(f"--shape takes 1 to 3 sizes above 0, such as 100x100, not {value!r}.")
+        return tuple(map(int, sizes))
+    if name == "slow":
+        if not isinstance(value, Mapping) or not all(1 <= factor < math.inf for factor in value.values()):
+            raise InputError(f"--slow takes a factor from 1 up for each rank, not {value!r}.")
+        return {int(rank): float(factor) for rank, factor in value.items()}
+    if name == "storage" and value not in ("float32", "float64"):
+        raise InputError(f"--storage must be float32 or float64, not {value!r}.")
+    return str(value) if name == "log" else value
+
+
+def _objective(model: Model) -> Objective:
+    loss = model.loss if isinstance(model.loss, Loss) else LOSSES.get(model.loss)
+    if loss is None:
+        raise InputError(f"There is no loss {model.loss!r}. The losses are {', '.join(LOSSES)}.")
+    geometry = model.geometry or loss.geometries[0]
+    if not isinstance(geometry, Geometry):
+        if geometry not in loss.geometries:
+            pairs = "; ".join(f"{name} with {' or '.join(known.geometries)}" for name, known in LOSSES.items())
+            raise InputError(f"--loss {loss.name} does not go with --geometry {geometry}. These work: {pairs}.")
+        geometry = GEOMETRIES[geometry]
+    if model.nonnegative and not isinstance(loss, CountLoss):
+        if type(geometry) is not Euclidean:
+            raise InputError(f"--nonnegative goes with --geometry euclidean, not {geometry.name}.")
+        geometry = Euclidean(nonnegative=True)
+    if model.smooth and not model.shape:
+        raise InputError("--smooth needs --shape, such as 100x100, to know which entries are neighbours.")
+    if math.isfinite(model.edge) and not model.smooth:
+        raise InputError("--edge changes the smoothness penalty, so it needs --smooth.")
+    roughness = Roughness(model.shape, model.smooth, model.edge) if model.smooth and model.shape else None
+    return Objective(loss, geometry, model.l1, roughness)
+
+
+def _algorithm(method: Method, objective: Objective) -> str:
+    applies = objective.certified and objective.geometry in GEOMETRIES.values()
+    if method.algorithm and method.algorithm not in ALGORITHMS:
+        raise InputError(f"There is no algorithm {method.algorithm!r}. The algorithms are {', '.join(ALGORITHMS)}.")
+    if method.algorithm == "fast" and not applies:
+        raise InputError("--algorithm fast is for kl and poisson in their own geometry. Use async, sync or piag.")
+    return method.algorithm or ("fast" if applies else "async")
