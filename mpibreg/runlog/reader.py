@@ -1,0 +1,150 @@
+"""Read a run log, finished or not."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibreg.arrays import Array, slabs
+from mpibreg.errors import InputError
+from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, TABLES
+from mpibreg.runlog.lock import is_being_written
+
+_ATTRIBUTES = ("status", "algorithm", "loss", "geometry", "workers", "iterations", "objective", "lower_bound")
+_JSON_ATTRIBUTES = ("settings", "inputs", "versions", "hosts")
+
+
+class Run:
+    """A run log as it was when it was opened. Use it in a `with` block, or call `close`.
+
+    Attributes
+    ----------
+    attrs : dict
+        The log's attributes, as plain Python values.
+    status : str
+    objective, lower_bound : float or None
+        None where nothing was evaluated yet, or the loss has no certificate.
+    delays : dict of arrays
+        Statistics with one entry for each worker, from rank 1 up.
+    trace, progress, iterates, events : dict of h5py datasets
+        Nothing is read until a dataset is sliced.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._file = _open(self.path)
+        try:
+            self.attrs = {name: _plain(value) for name, value in self._file.attrs.items()}
+            _check_format(self.path, self.attrs)
+            self.attrs |= {name: json.loads(self.attrs[name]) for name in _JSON_ATTRIBUTES}
+            self.status, _, _, _, _, _, self.objective, self.lower_bound = (self.attrs[name] for name in _ATTRIBUTES)
+            self.delays = {name: self._file["delays"][name][:] for name in DELAYS}
+            self._tables = {table: {name: self._file[table][name] for name in TABLES[table]} for table in TABLES}
+        except Exception as error:
+            self.close()
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{path} is a damaged run log: {error}") from error
+        self.trace, self.progress = self._tables["trace"], self._tables["progress"]
+        self.iterates, self.events = self._tables["iterates"], self._tables["events"]
+
+    @property
+    def solution(self) -> Array:
+        """The best point whose objective was evaluated, as a flat vector."""
+        return self._file["solution"][:]
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of the image that the solution is, if it is one."""
+        shape = self.attrs["settings"].get("shape")
+        return tuple(shape) if shape else None
+
+    @property
+    def gap(self) -> float | None:
+        """The proven relative error of `objective`, if there is a certificate."""
+        return self.attrs["gap"]
+
+    @property
+    def alive(self) -> bool:
+        """Whether a job is still writing the log."""
+        return self.status == "running" and is_being_written(self.path)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run log. It needs no MPI, and works while the job runs or after it was killed.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is no run log, is cut short or has a newer format.
+    """
+    return Run(path)
+
+
+def pieces(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
+    """Some columns of a table, a slab of rows at a time."""
+    columns = [run._tables[table][name] for name in names]
+    for rows in slabs(len(columns[0]), 4):
+        try:
+            yield [column[rows] for column in columns]
+        except OSError as error:
+            raise InputError(f"{run.path} is a damaged run log: {error}") from error
+
+
+def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
+    for columns in pieces(run, table, *TABLES[table]):
+        yield from zip(*(column.tolist() for column in columns))
+
+
+def checkpoint(run: Run) -> dict[str, Array]:
+    return {name: dataset[:] for name, dataset in run._file["checkpoint"].items()}
+
+
+def _open(path: Path) -> h5py.File:
+    if not path.is_file():
+        raise InputError(f"{path} is a folder, not a run log." if path.is_dir() else f"{path}: no such file.")
+    try:
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path} is not a run log: it is not an HDF5 file.")
+        try:
+            return h5py.File(path, "r")  # its lock tells the writer to leave this copy alone
+        except OSError:
+            return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        cause = (
+            "is cut short: copy it again from where it was written"
+            if "truncated" in str(error)
+            else f"cannot be read: {error}"
+        )
+        raise InputError(f"{path} {cause}.") from error
+
+
+def _check_format(path: Path, attributes: dict[str, Any]) -> None:
+    if attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is not a run log: it is an HDF5 file that no mpibreg run wrote.")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format {attributes['format_version']}, and this mpibreg reads up to "
+            f"{FORMAT_VERSION}. Upgrade mpibreg to read it."
+        )
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

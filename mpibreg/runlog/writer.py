@@ -1,0 +1,211 @@
+"""Write the run log in batches. Every batch carries a checkpoint, so the two always agree."""
+
+import math
+import shutil
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.errors import InputError, RunError
+from mpibreg.inputs.memory import spell_bytes
+from mpibreg.runlog.atomic import AtomicFile
+from mpibreg.runlog.delays import Delays
+from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, TABLES
+from mpibreg.runlog.lock import Lock
+from mpibreg.runlog.reader import Run, checkpoint, pieces
+from mpibreg.settings import Logging
+
+_COST = 0.01  # the part of the run that batches may take
+_MOST_ROWS = 200_000
+_MOST_ITERATE_BYTES = 64 << 20  # in one batch, and by default in the whole log
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The parts of the log that each batch replaces."""
+
+    attributes: dict[str, Any]
+    solution: Vector
+    iterate: tuple[int, float, Vector]
+    checkpoint: dict[str, Array]
+
+
+class Writer:
+    """Claims the log's path at once, but changes nothing there until the first `commit`.
+
+    With no path it only keeps the delay statistics.
+    """
+
+    def __init__(self, options: Logging, workers: int) -> None:
+        self.options, self.workers = options, workers
+        self.rows: dict[str, list[tuple[Any, ...]]] = {table: [] for table in TABLES}
+        self.written = dict.fromkeys(TABLES, 0)
+        self.delays = Delays(workers)
+        self.previous: dict[str, Any] = {}
+        """The attributes of the log that is resumed."""
+        self.checkpoint: dict[str, Array] = {}
+        self.constants: dict[str, Any] = {}
+        """Attributes and datasets for the next batch alone."""
+        self.next_iterate, self.last_iterate, self.seconds, self.spent = 0, -1, 0.0, 0.0
+        self.deadline = 0.0 if options.log else math.inf
+        self.broken = False
+        """A batch was lost, so no later one may follow it."""
+        self.file: AtomicFile | None = None
+        if options.log:
+            self._claim(Path(options.log))
+
+    def _claim(self, given: Path) -> None:
+        path = given.resolve()
+        try:
+            if path.exists() and not path.is_file():
+                raise InputError(f"{given} is not a regular file. Give -o a file name.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self.lock = Lock(path)
+        except OSError as error:
+            raise InputError(f"{given} cannot be written: {error.strerror}. Give -o another folder.") from error
+        try:
+            if path.exists() and self.options.resume:
+                with Run(given) as run:
+                    self._continue(run)
+            elif path.exists() and not self.options.overwrite:
+                raise InputError(f"{given} already exists. Use --overwrite to replace it, or --resume to continue it.")
+            self.file = AtomicFile(path, fresh=not self.previous)
+        except BaseException:
+            self.lock.release()
+            raise
+
+    def _continue(self, run: Run) -> None:
+        self.previous, self.checkpoint = run.attrs, checkpoint(run) | {"solution": run.solution}
+        self.written = {table: len(next(iter(run._tables[table].values()))) for table in TABLES}
+        self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
+        before = run.delays["compute_seconds"] + run.delays["idle_seconds"]
+        self.delays = Delays(max(self.workers, before.size))
+        self.delays.present[: before.size] = before
+        for columns in pieces(run, "trace", "worker", "delay", "seconds"):
+            self.delays.add(*columns)
+
+    def check_space(self, columns: int, rows: int) -> None:
+        """Refuse a disk that cannot hold the log's fixed parts and their twin."""
+        if self.file:
+            need = 2 * (8 * 24 * columns + 4 * rows + (1 << 19))
+            need = self.file.path.stat().st_size + (1 << 19) if self.previous else need
+            if (free := shutil.disk_usage(self.file.path.parent).free) < need:
+                raise InputError(
+                    f"{self.options.log} needs at least {spell_bytes(need)} of disk space, and {spell_bytes(free)} "
+                    "is free. Free some, or give -o another folder."
+                )
+
+    def store(self, k: int, seconds: float, x: Vector) -> None:
+        """Store an iterate, and set `next_iterate`. By default the gaps grow in proportion to k."""
+        if self.file and k > self.last_iterate:
+            self.rows["iterates"].append((k, seconds, x))
+            self.last_iterate = k
+            if len(self.rows["iterates"]) * x.nbytes > _MOST_ITERATE_BYTES:
+                self.deadline = 0.0
+        if every := self.options.log_every:
+            self.next_iterate = (k // every + 1) * every
+        else:
+            count = min(max(_MOST_ITERATE_BYTES // x.nbytes, 8), 1000)
+            self.next_iterate = int(k * 1e7 ** (1 / count)) + 1
+
+    def due(self) -> bool:
+        return time.monotonic() >= self.deadline or len(self.rows["trace"]) > _MOST_ROWS
+
+    def commit(self, snapshot: Snapshot) -> None:
+        began, processor = time.monotonic(), time.thread_time()
+        k, seconds, _ = snapshot.iterate
+        counts = {table: len(rows) for table, rows in self.rows.items()}
+        if k > self.last_iterate:
+            # The newest iterate ends the table, until the next batch writes over it.
+            self.rows["iterates"].append(snapshot.iterate)
+        batch = {table: _columns(table, rows) for table, rows in self.rows.items() if rows}
+        for rows in self.rows.values():
+            rows.clear()
+        if trace := batch.get("trace"):
+            self.delays.add(trace["worker"], trace["delay"], trace["seconds"])
+        self.delays.present[: self.workers] += seconds - self.seconds
+        self.seconds = seconds
+        if self.file is None:
+            return
+        starts, constants, delays = dict(self.written), self.constants, self.delays.table()
+        if self.broken:
+            raise RunError(f"{self.options.log} was cut off in mid-batch, and stays as it was at its last checkpoint.")
+        self.broken = True
+        try:
+            if not self.lock.held():
+                raise RunError(f"{self.options.log} was taken over by another job, or its lock file was removed.")
+            self.file.commit(lambda file: _write(file, snapshot, batch, starts, constants, delays))
+        except OSError as error:
+            cause = f"{self.options.log} cannot be written: {error.strerror or error}."
+            if self.file.fresh:
+                raise InputError(f"{cause} Give -o another folder.") from error
+            raise RunError(f"{cause} Its last checkpoint is whole: mend that, and go on with --resume.") from error
+        self.written = {table: start + counts[table] for table, start in starts.items()}
+        self.constants, self.broken = {}, False
+        now = time.monotonic()
+        self.spent += now - began
+        # One slow sync says little about the next, so the cost counted is at most a few times the processor's.
+        cost = min(now - began, 4 * (time.thread_time() - processor))
+        self.deadline = now + min(self.options.checkpoint_every, max(1.0, cost / _COST))
+
+    def close(self) -> None:
+        if self.file:
+            self.file.close()
+            self.lock.release()
+
+
+def _columns(table: str, rows: list[tuple[Any, ...]]) -> dict[str, Array]:
+    return {name: np.array(column, dtype) for (name, dtype), column in zip(TABLES[table].items(), zip(*rows))}
+
+
+def _write(
+    file: h5py.File,
+    snapshot: Snapshot,
+    batch: dict[str, dict[str, Array]],
+    starts: dict[str, int],
+    constants: dict[str, Any],
+    delays: dict[str, Array],
+) -> None:
+    if "format" not in file.attrs:
+        _create(file, snapshot.solution.size)
+    for table, columns in batch.items():
+        for name, values in columns.items():
+            _put(file, f"{table}/{name}", values, starts[table])
+    _put(file, "solution", snapshot.solution)
+    for group, arrays in (("delays", delays), ("checkpoint", snapshot.checkpoint)):
+        for name, values in arrays.items():
+            _put(file, f"{group}/{name}", values)
+    for name, value in (constants | snapshot.attributes).items():
+        if isinstance(value, np.ndarray):
+            file[name] = value
+        elif not isinstance(value, str):
+            file.attrs.modify(name, value)
+        elif file.attrs.get(name) != value:  # HDF5 does not reuse the space of an old string
+            file.attrs[name] = value
+
+
+def _create(file: h5py.File, columns: int) -> None:
+    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+    for table, types in TABLES.items():
+        for name, dtype in types.items():
+            row = (columns,) if name == "x" else ()
+            chunk = (max(1, 1024 // columns), min(columns, 1 << 17)) if row else (4096 if table == "trace" else 256,)
+            file.create_dataset(f"{table}/{name}", (0, *row), dtype, maxshape=(None, *row), chunks=chunk)
+
+
+def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:
+    """Write rows from `start` on, and end the dataset there."""
+    dataset = file.get(name)
+    if dataset is not None and dataset.chunks:
+        dataset.resize(start + len(values), axis=0)
+        dataset[start:] = values
+    elif dataset is not None and dataset.shape == values.shape:
+        dataset[...] = values
+    else:
+        file.pop(name, None)
+        file[name] = values
