@@ -1,0 +1,36 @@
+"""Delay-tolerant distributed Bregman solvers for large inverse problems."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mpibreg.errors import InputError, RunError
+from mpibreg.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from mpibreg.api import solve
+    from mpibreg.engine.outcome import Result
+    from mpibreg.model.geometries import Geometry
+    from mpibreg.model.losses import Loss
+    from mpibreg.runlog.reader import Run, open_run
+
+__all__ = ["Geometry", "InputError", "Loss", "Result", "Run", "RunError", "__version__", "open_run", "solve"]
+
+# Loaded on first use, so that --help does not wait for NumPy.
+_HOMES = {
+    "solve": "api",
+    "Result": "engine.outcome",
+    "Geometry": "model.geometries",
+    "Loss": "model.losses",
+    "Run": "runlog.reader",
+    "open_run": "runlog.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpibreg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"mpibreg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,234 @@
+"""The central machine's whole run: from leg to leg, and to a log that is closed whatever happens."""
+
+import contextlib
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpibreg.arrays import Vector
+from mpibreg.engine import legs, resume
+from mpibreg.engine import messages as m
+from mpibreg.engine.balance import WORTH_SAYING, Balancer, imbalance
+from mpibreg.engine.ledger import Ledger
+from mpibreg.engine.monitor import Monitor
+from mpibreg.engine.outcome import Ending, Observer, Result
+from mpibreg.engine.serving import NEW_LEG, Serving
+from mpibreg.engine.team import Interrupted, NotFinite, Stalled, Team, spell_ranks
+from mpibreg.errors import InputError, RunError
+from mpibreg.inputs.partition import Partition, Shares
+from mpibreg.methods.base import State
+from mpibreg.model.objective import Sample
+from mpibreg.runlog.provenance import provenance
+from mpibreg.runlog.writer import Writer
+from mpibreg.settings import Settings
+
+_BOTTLENECK = 0.6  # of the central machine's time
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the central machine knows of the problem before the workers read it."""
+
+    partition: Partition
+    columns: int
+    shares: Shares
+    shared: bool  # any worker can read any row
+    threads: tuple[int, ...]  # of each worker
+    start: Vector | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+class CentralMachine:
+    def __init__(self, team: Team, settings: Settings, layout: Layout, writer: Writer, observer: Observer) -> None:
+        self.team, self.settings, self.layout, self.writer, self.observer = (
+            team,
+            settings,
+            layout,
+            writer,
+            observer,
+        )
+        self.ledger = Ledger(settings, team.link, writer)
+        self.weights = dict(zip(team.ranks, layout.shares))
+        self.balancer = Balancer() if settings.cluster.balance and len(team.ranks) > 1 else None
+        self.dropped: set[int] = set()
+        self.legs: int = writer.previous.get("legs", 0)
+        self.load_seconds = 0.0
+        self.checksum: str | None = None
+        self.leg: legs.Leg
+
+    def run(self) -> Ending:
+        try:
+            state = self._open()
+        except (Interrupted, KeyboardInterrupt):
+            nothing = Result(np.zeros(self.layout.columns), math.nan, None, None, "interrupted", self.ledger.k, 0.0)
+            return Ending(nothing, remarks=("Interrupted while reading the problem. The log is as it was.",))
+        if self.writer.previous and (result := resume.finished(self.writer, self.settings)):
+            return Ending(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
+        self._begin_leg(self.layout.shares, state)
+        self.writer.store(self.ledger.k, self.writer.seconds, state["x"])
+        try:
+            status = self._serve()
+        except (Interrupted, KeyboardInterrupt):
+            status = "interrupted"
+        except Exception as error:
+            if not (isinstance(error, NotFinite) and self.ledger.blew_up(state["x"])):
+                self._record_failure(error)
+                raise
+            status = "diverged"
+        result = self.ledger.result(status)
+        remarks = self._remarks()
+        self.ledger.commit(status)
+        return Ending(result, self.writer.delays.table(), remarks)
+
+    def _open(self) -> State:
+        """Have the workers read the problem, and find the state to start from."""
+        layout, writer, ledger, objective = self.layout, self.writer, self.ledger, self.settings.objective
+        start = None if layout.start is None else objective.geometry.admit(layout.start)
+        began = self.team.link.now()
+        rows, checksum = legs.load(self.team, layout.shares, checksum=writer.file is not None)
+        self.load_seconds = self.team.link.now() - began
+        self.checksum = checksum if writer.file else None
+        ledger.start_clock()
+        self.leg = legs.survey(self.team, rows, self.settings)
+        facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": checksum}
+        facts["matrix_sum"] = float(self.leg.totals.column_sums.sum())
+        if self.leg.unexplained:
+            self.observer.note(
+                f"{self.leg.unexplained:,} rows of A are empty but have counts, which no x can explain. "
+                "F leaves them out."
+            )
+        if start is None:
+            start = objective.geometry.admit(np.full(layout.columns, float(objective.loss.start(self.leg.totals))))
+        ledger.monitor = Monitor(self.settings, start)
+        ledger.facts = {"dropped": 0, "error": ""}
+        if writer.file:
+            writer.constants = facts | provenance(self.settings, len(self.team.ranks)) | layout.attributes
+        if not writer.previous:
+            writer.constants["partition/owner"] = layout.partition.owners(layout.shares)
+            writer.constants["strip"] = layout.partition.strip
+            return {"x": start}
+        resume.check_problem(writer, facts)
+        if not writer.previous["dropped"]:  # its F was that of a smaller problem
+            ledger.monitor.restore(writer.checkpoint)
+        ledger.event("resume")
+        return writer.checkpoint
+
+    def _begin_leg(self, shares: Shares, state: State) -> None:
+        leg, ledger = self.leg, self.ledger
+        ledger.central = leg.central(self.settings, state)
+        for worker, share, threads in zip(self.team.ranks, shares, self.layout.threads):
+            self.writer.rows["legs"].append((self.legs, ledger.k, worker, share, leg.rows.get(worker, 0), threads))
+        self.legs += 1
+        ledger.facts |= {"gamma": leg.gamma, "smoothness": leg.smoothness, "legs": self.legs}
+
+    def _serve(self) -> str:
+        status = None
+        while True:
+            try:
+                if status == NEW_LEG:
+                    self._next_leg()
+                status = Serving(self.team, self.ledger, self.leg, self.observer, self._wants_new_leg).run()
+            except Stalled as stall:
+                self._give_up_on(stall.workers)
+                status = NEW_LEG
+            if status != NEW_LEG:
+                return self._last_evaluation() if status == "limit" else status
+
+    def _wants_new_leg(self) -> bool:
+        team = self.team
+        if woken := team.away and team.away.difference(team.busy, self.dropped):
+            team.away -= woken
+            for worker in sorted(woken):
+                team.timeouts[worker] *= 2  # it may just be slow
+                self.ledger.event("rejoin", worker)
+            self.observer.note(f"{spell_ranks(woken).capitalize()} woke, and takes rows again.")
+            return True
+        if self.balancer and not self.dropped and (speeds := self.balancer.advise(team, self.leg, self.load_seconds)):
+            # A worker with no rows has no measured speed, and is given the lowest.
+            self.weights = {worker: speeds.get(worker, min(speeds.values())) for worker in team.ranks}
+            self.ledger.event("balance")
+            return True
+        return False
+
+    def _give_up_on(self, workers: list[int]) -> None:
+        team, cluster = self.team, self.settings.cluster
+        team.away.update(workers)
+        who = f"{spell_ranks(workers).capitalize()} gave no answer for {team.timeouts[workers[0]]:g} s"
+        if team.away.issuperset(self.leg.rows if cluster.drop_stalled else team.ranks):
+            raise RunError(f"{who}, and no other worker is left.")
+        if not (self.layout.shared or cluster.drop_stalled):
+            raise RunError(f"{who}, and no other rank can read those rows. drop_stalled=True goes on without them.")
+        for worker in workers:
+            self.ledger.event("drop" if cluster.drop_stalled else "takeover", worker)
+        if cluster.drop_stalled:
+            self.dropped.update(workers)
+        self.observer.note(
+            f"{who}: " + ("its rows are dropped." if cluster.drop_stalled else "the others take its rows.")
+        )
+
+    def _next_leg(self) -> None:
+        team, ledger = self.team, self.ledger
+        assert ledger.central
+        state, allowance = ledger.central.state(), 10 * self.load_seconds
+        team.gather()
+        shares = tuple(0.0 if worker in team.away - self.dropped else w for worker, w in self.weights.items())
+        if self.dropped:
+            rows = {worker: count for worker, count in self.leg.rows.items() if worker not in self.dropped}
+            ledger.monitor = Monitor(self.settings, state["x"])
+            ledger.facts["dropped"] = self.layout.partition.rows - sum(rows.values())
+        else:
+            try:
+                rows, checksum = legs.load(team, shares, self.checksum is not None, allowance)
+            except InputError as error:
+                advice = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
+                raise RunError(f"The rows cannot be read again: {error} {advice}") from error
+            if self.checksum not in (None, checksum):
+                raise RunError("The rows cannot be read again: the problem's files have changed since the run began.")
+        self.leg = legs.survey(team, rows, self.settings, allowance)
+        self._begin_leg(shares, state)
+
+    def _last_evaluation(self) -> str:
+        """Evaluate the last iterate, unless that means a long wait. `fast` has evaluated its best one."""
+        team, ledger, members = self.team, self.ledger, self.leg.rows
+        assert ledger.central
+        if self.settings.method.algorithm == "fast" and ledger.monitor.count:
+            return "limit"
+        x, deadline = ledger.central.x, team.link.now() + 2 + 4 * max(team.usual(members))
+        with contextlib.suppress(Stalled):
+            if not team.gather(deadline):
+                return "limit"
+            for worker in members:
+                team.link.orders[worker].first[:] = x
+                team.send(worker, m.EVALUATE, team.link.orders[worker].with_one)
+            if team.gather(deadline):
+                replies = [team.link.replies[worker] for worker in members]
+                value, gradient = (
+                    sum(r.head[m.VALUE] for r in replies),
+                    sum((r.first for r in replies), 0 * x),
+                )
+                return ledger.observe(Sample(x, float(value), gradient), self.leg.totals) or "limit"
+        return "limit"
+
+    def _record_failure(self, error: Exception) -> None:
+        self.ledger.facts["error"] = str(error)
+        with contextlib.suppress(RunError, InputError):
+            self.ledger.commit("failed")
+
+    def _remarks(self) -> tuple[str, ...]:
+        remarks, team = [], self.team
+        gain = imbalance(team, self.leg)[0]
+        if gain > WORTH_SAYING and self.layout.shared and not self.settings.cluster.balance:
+            remarks.append(f"--balance would make the slowest worker's gradient about {gain:.1f} times shorter.")
+        elapsed = self.ledger.seconds() - self.writer.previous.get("seconds", 0.0)
+        busy = 1 - (team.waited - self.load_seconds) / elapsed if elapsed > 1 else 0.0
+        if busy > _BOTTLENECK and len(team.ranks) > 1:
+            remarks.append(
+                f"Rank 0 was busy {busy:.0%} of the time, so it is the bottleneck. Use fewer workers with more threads."
+            )
+        if self.dropped:
+            remarks.append(
+                f"The answer leaves out the {self.ledger.facts['dropped']:,} rows of {spell_ranks(self.dropped)}."
+            )
+        return tuple(remarks)

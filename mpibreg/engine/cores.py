@@ -1,0 +1,35 @@
+"""How the ranks on a node share its cores."""
+
+import os
+import socket
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Place(NamedTuple):
+    host: str
+    cores: frozenset[int]
+
+    @classmethod
+    def here(cls) -> "Place":
+        allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+        return cls(socket.gethostname(), frozenset(allowed))
+
+
+def share_cores(places: Sequence[Place], threads: int | None) -> list[tuple[int, bool]]:
+    """For each rank: its threads, and whether it is crowded, so that it must nap rather than spin.
+
+    The workers divide the cores as if rank 0 were not there.
+    """
+    nodes: dict[str, list[int]] = {}
+    for rank, place in enumerate(places):
+        nodes.setdefault(place.host, []).append(rank)
+    rivals = [[other for other in nodes[place.host] if places[other].cores & place.cores] for place in places]
+    counts = [
+        threads or max(1, len(place.cores) // sum(other > 0 for other in others)) if rank else 1
+        for rank, (place, others) in enumerate(zip(places, rivals))
+    ]
+    return [
+        (count, sum(counts[other] for other in others) > len(place.cores))
+        for count, place, others in zip(counts, places, rivals)
+    ]

@@ -1,0 +1,104 @@
+"""A job, and how to run one inside this process: on the real clock or on a simulated one."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mpibreg.engine import resume
+from mpibreg.engine.central import CentralMachine, Layout
+from mpibreg.engine.cores import Place
+from mpibreg.engine.links import Link, LocalLink, SimulatedLink
+from mpibreg.engine.outcome import Observer, Result
+from mpibreg.engine.signals import Alarm
+from mpibreg.engine.team import Team
+from mpibreg.engine.worker import Seat, Worker
+from mpibreg.errors import InputError
+from mpibreg.inputs.problem import read_start
+from mpibreg.inputs.sources import MatrixSource, Opener, OperatorSource, Source
+from mpibreg.runlog.writer import Writer
+from mpibreg.settings import Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    open_source: Callable[[], Source]
+    """Called on the workers only."""
+    start: Opener | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+    observer: Observer = Observer()
+    alarm: Alarm = field(default_factory=Alarm)
+    owns_process: bool = False
+    """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
+
+    def claim_log(self, workers: int) -> Writer:
+        writer = Writer(self.settings.logging, workers)
+        try:
+            if writer.previous:
+                resume.check_options(writer, self.settings)
+        except InputError:
+            writer.close()
+            raise
+        return writer
+
+    def conduct(self, team: Team, layout: Layout, writer: Writer) -> Result:
+        """Play the central machine's part."""
+        self.settings.check_sizes(layout.columns, len(team.ranks))
+        if not layout.partition.rows:
+            raise InputError("The problem has no rows.")
+        if self.settings.cluster.balance and not layout.shared and len(team.ranks) > 1:
+            raise InputError(
+                "balance moves rows between workers, so it needs a problem in files. Use the command line."
+            )
+        writer.check_space(layout.columns, layout.partition.rows)
+        start = read_start(self.start, layout.columns) if self.start else None
+        layout = replace(layout, start=start, attributes=layout.attributes | self.attributes)
+        ending = CentralMachine(team, self.settings, layout, writer, self.observer).run()
+        self.observer.ended(ending)
+        return ending.result
+
+    def team(self, link: Link) -> Team:
+        return Team(link, self.alarm, self.settings.cluster.stall_timeout)
+
+
+@contextmanager
+def numerics(threads: int) -> Iterator[None]:
+    """Keep BLAS to this rank's cores. Overflow is no warning, since the run checks its own numbers."""
+    with threadpool_limits(threads), np.errstate(all="ignore"):
+        yield
+
+
+def blas_threads(source: Source, threads: int) -> int:
+    """The fused loops bring their own threads, and BLAS's would spin against them. An operator may want BLAS's."""
+    return threads if isinstance(source, OperatorSource) else 1
+
+
+def run_here(job: Job) -> Result:
+    """Solve with one worker, in this process."""
+    threads = job.settings.cluster.threads or len(Place.here().cores)
+    return _run(job, (threads,), LocalLink)
+
+
+def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float]) -> Result:
+    job = replace(job, attributes=job.attributes | {"simulated": True})
+    return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch))
+
+
+def in_process_workers(source: Source, settings: Settings, threads: tuple[int, ...]) -> list[Worker]:
+    if isinstance(source, MatrixSource):
+        source.keep = len(threads) > 1
+    size = (len(threads), source.partition.rows, source.columns)
+    return [Worker(Seat(rank, *size, count), source, settings) for rank, count in enumerate(threads, 1)]
+
+
+def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
+    with closing(job.claim_log(len(threads))) as writer:
+        source = job.open_source()
+        link = connect(in_process_workers(source, job.settings, threads))
+        layout = Layout(source.partition, source.columns, (1.0,) * len(threads), source.shared, threads)
+        with numerics(blas_threads(source, threads[0])):
+            return job.conduct(job.team(link), layout, writer)

@@ -1,0 +1,89 @@
+"""Links carry orders to workers and replies back. These two need no MPI."""
+
+import heapq
+import time
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from mpibreg.arrays import Vector
+from mpibreg.engine import messages as m
+from mpibreg.engine.worker import Worker
+
+TICK = 0.05
+"""The longest that a real link waits, so that signals and time limits are noticed."""
+
+
+class Link(Protocol):
+    orders: dict[int, m.Message]
+    replies: dict[int, m.Message]
+    latency: float
+    """Differences in time below this mean nothing."""
+
+    def now(self) -> float: ...
+
+    def post(self, worker: int, message: Vector) -> None:
+        """Start sending a part of `orders[worker]`. It never blocks."""
+
+    def wait(self, deadline: float) -> Sequence[int]:
+        """The workers whose reply is in. It may be none, at the deadline or before."""
+
+
+class _InProcess:
+    latency = 0.0
+
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        self.workers = {worker.seat.rank: worker for worker in workers}
+        self.orders = {rank: worker.order for rank, worker in self.workers.items()}
+        self.replies = {rank: worker.reply for rank, worker in self.workers.items()}
+
+
+class LocalLink(_InProcess):
+    """One worker, in the calling process."""
+
+    now = staticmethod(time.perf_counter)
+    due: float | None = None
+
+    def post(self, worker: int, message: Vector) -> None:
+        self.due = None
+
+    def wait(self, deadline: float) -> Sequence[int]:
+        worker, began = self.workers[1], self.now()
+        if self.due is None:
+            worker.handle()
+            seconds = worker.reply.head[m.SECONDS] = worker.duration(self.now() - began)
+            self.due = began + seconds
+        if (left := self.due - self.now()) > 0:
+            time.sleep(min(left, TICK))
+        return (1,) if left <= TICK else ()
+
+
+class SimulatedLink(_InProcess):
+    """Any number of workers on a clock that jumps from one arrival to the next. Messages take no time.
+
+    `stretch(worker, count)` multiplies the time of that worker's count-th gradient.
+    """
+
+    def __init__(self, workers: Sequence[Worker], stretch: Callable[[int, int], float]) -> None:
+        super().__init__(workers)
+        self.stretch, self.clock = stretch, 0.0
+        self.counts = dict.fromkeys(self.workers, 0)
+        self.arrivals: list[tuple[float, int]] = []
+
+    def now(self) -> float:
+        return self.clock
+
+    def post(self, worker: int, message: Vector) -> None:
+        busy = self.workers[worker]
+        busy.handle()
+        if seconds := busy.duration(0.0):
+            self.counts[worker] += 1
+            seconds *= self.stretch(worker, self.counts[worker])
+        busy.reply.head[m.SECONDS] = seconds
+        heapq.heappush(self.arrivals, (self.clock + seconds, worker))
+
+    def wait(self, deadline: float) -> Sequence[int]:
+        if self.arrivals[0][0] > deadline:
+            self.clock = max(self.clock, deadline)
+            return ()
+        self.clock, worker = heapq.heappop(self.arrivals)
+        return (worker,)

@@ -1,0 +1,147 @@
+"""Run a job on an MPI communicator. Every rank leaves with the same result or the same exception."""
+
+import atexit
+import json
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple, TypeVar
+
+from mpi4py import MPI
+
+from mpibreg.engine import messages as m
+from mpibreg.engine.central import Layout
+from mpibreg.engine.cores import Place, share_cores
+from mpibreg.engine.job import Job, blas_threads, numerics, run_here
+from mpibreg.engine.mpi_link import MpiLink, poll, serve
+from mpibreg.engine.outcome import Result
+from mpibreg.engine.team import spell_ranks
+from mpibreg.engine.worker import Seat, Worker
+from mpibreg.errors import InputError, RunError
+from mpibreg.inputs.partition import Partition
+from mpibreg.runlog.writer import Writer
+
+T = TypeVar("T")
+_PATIENCE = 3.0  # seconds for a worker to say goodbye, beyond the gradient it is on
+
+abandoned: list[tuple[MpiLink, list[int]]] = []
+"""Links with workers that never said goodbye. Their buffers must live on, and MPI_Finalize would hang."""
+
+
+class _Sight(NamedTuple):
+    """What one rank found when it opened the problem."""
+
+    place: Place
+    model: str
+    partition: Partition = Partition(0)
+    columns: int = 0
+    shared: bool = False
+
+
+def agree(comm: MPI.Comm, step: Callable[[], T]) -> list[T]:
+    """Take a step of the set-up on every rank, and share what it gave. If it fails on one, it fails on all."""
+    value, cause = None, None
+    try:
+        value = step()
+    except Exception as error:
+        cause = error
+    poll(comm.Ibarrier().Test, crowded=True)
+    answers = comm.allgather((value, cause and _describe(cause, comm.rank)))
+    for _, fault in answers:
+        if fault:
+            raise _error(fault) from cause
+    return [value for value, _ in answers]
+
+
+def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
+    if comm.size == 1:
+        return run_here(make_job())
+    with ExitStack() as stack:
+        comm, before = comm.Dup(), len(abandoned)  # so that no message of the caller's can match one of ours
+        stack.callback(lambda: comm.Free() if len(abandoned) == before else None)
+        mine: list[Any] = []
+        sights = agree(comm, lambda: _prepare(comm, make_job(), mine, stack))
+        job, opened = mine
+        cores = share_cores([sight.place for sight in sights], job.settings.cluster.threads)
+        layout, (threads, crowded) = _layout(sights, cores), cores[comm.rank]
+        if comm.rank == 0:
+            with numerics(1):
+                return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
+        seat = Seat(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
+        with numerics(blas_threads(opened, threads)):
+            return _outcome(serve(comm, Worker(seat, opened, job.settings), crowded, job.alarm))
+
+
+def _prepare(comm: MPI.Comm, job: Job, mine: list[Any], stack: ExitStack) -> _Sight:
+    """Rank 0 claims the log, and a worker opens the problem. `mine` gets the job and what was opened."""
+    plain = job.settings.plain()
+    model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
+    if comm.rank == 0:
+        mine += [job, stack.enter_context(closing(job.claim_log(comm.size - 1)))]
+        return _Sight(Place.here(), model)
+    source = job.open_source()
+    mine += [job, source]
+    return _Sight(Place.here(), model, source.partition, source.columns, source.shared)
+
+
+def _layout(sights: list[_Sight], cores: list[tuple[int, bool]]) -> Layout:
+    workers = dict(enumerate(sights[1:], 1))
+    if odd := [rank for rank, sight in workers.items() if sight.model != sights[0].model]:
+        raise InputError(f"Rank {odd[0]} was given another objective or algorithm than rank 0. They must agree.")
+    holders = {rank: sight for rank, sight in workers.items() if sight.partition.rows}
+    if not holders:
+        raise InputError("No worker brought any rows. Rank 0 holds none; the others pass their own.")
+    first, usual = next(iter(holders.items()))
+    for rank, sight in holders.items():
+        if sight.columns != usual.columns or (usual.shared and sight.partition != usual.partition):
+            sizes = (
+                f"{s.partition.rows:,} rows and {s.columns:,} columns on rank {r}"
+                for r, s in ((first, usual), (rank, sight))
+            )
+            raise InputError(f"A has {', but '.join(sizes)}.")
+    counts = tuple(float(sight.partition.rows) for sight in workers.values())
+    partition = usual.partition if usual.shared else Partition(int(sum(counts)), strip=1)
+    shares = (1.0,) * len(workers) if usual.shared else counts
+    hosts = json.dumps(list(dict.fromkeys(sight.place.host for sight in sights)))
+    threads = tuple(count for count, _ in cores[1:])
+    return Layout(partition, usual.columns, shares, usual.shared, threads, attributes={"hosts": hosts})
+
+
+def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer) -> Result:
+    team, last_word, cause = job.team(link), m.Message(layout.columns, len(link.orders)), None
+    try:
+        result = job.conduct(team, layout, writer)
+        last_word.first[:], words = result.x, vars(result) | {"x": None}
+    except BaseException as error:
+        words, cause = _describe(error, 0), error
+    writer.close()
+    last_word.write_text(m.STOP, json.dumps(words, ensure_ascii=False))
+    patience = _PATIENCE
+    if words.get("status") != "interrupted":
+        patience += 3 * max(team.usual(team.ranks))
+    if not (job.owns_process or team.away):
+        patience += 60  # the caller's program goes on, and should not be aborted over a slow gradient
+    if silent := link.close(last_word, patience):
+        job.observer.note(f"{spell_ranks(silent).capitalize()} did not stop, so the job will end by MPI_Abort.")
+        abandoned.append((link, silent))
+        atexit.register(MPI.COMM_WORLD.Abort, int(cause is not None))
+    try:
+        return _outcome(last_word)
+    except (InputError, RunError) as error:
+        raise error from cause
+
+
+def _outcome(last_word: m.Message) -> Result:
+    words = json.loads(last_word.read_text())
+    if "error" in words:
+        raise _error(words)
+    return Result(**words | {"x": last_word.first.copy()})
+
+
+def _describe(error: BaseException, rank: int) -> dict[str, Any]:
+    known = isinstance(error, InputError | RunError)
+    text = str(error) if known else f"Rank {rank} failed with {type(error).__name__}: {error}"
+    return {"error": text[:600], "input": isinstance(error, InputError)}
+
+
+def _error(words: dict[str, Any]) -> Exception:
+    return (InputError if words["input"] else RunError)(words["error"])

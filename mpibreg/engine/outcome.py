@@ -1,0 +1,55 @@
+"""What a run tells its caller, while it goes and when it ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mpibreg.arrays import Array, Vector
+
+
+@dataclass(frozen=True)
+class Result:
+    """The state of a solve.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point whose objective was evaluated, as a flat vector.
+    objective : float
+        F at `x`. NaN if the run ended before any evaluation.
+    lower_bound, gap : float or None
+        A proven bound on min F, and the relative error that it proves. None where there is no certificate.
+    status : str
+        "converged", "settled", "limit" or "diverged"; in a callback, "running".
+    iterations : int
+        Arrivals at the central machine.
+    seconds : float
+        Time since every worker held its rows.
+    """
+
+    x: Vector = field(repr=False)
+    objective: float
+    lower_bound: float | None
+    gap: float | None
+    status: str
+    iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Called on the central machine only."""
+
+    evaluated: Callable[[Result], object] | None = None
+    """After each evaluation of F. A true answer ends the run, as a limit does."""
+    tick: Callable[[Result, dict[int, float]], None] | None = None
+    """Many times a second, with the seconds of silence of each overdue worker."""
+    note: Callable[[str], None] = lambda text: None
+    ended: Callable[["Ending"], None] = lambda ending: None
+
+
+@dataclass(frozen=True)
+class Ending:
+    result: Result
+    delays: dict[str, Array] | None = None
+    """None if this call ran nothing."""
+    remarks: tuple[str, ...] = ()

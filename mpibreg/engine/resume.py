@@ -1,0 +1,47 @@
+"""Whether a log may be continued, and whether anything is left to do."""
+
+import math
+from typing import Any
+
+from mpibreg.engine.outcome import Result
+from mpibreg.errors import InputError
+from mpibreg.runlog.writer import Writer
+from mpibreg.settings import Settings
+
+_MUST_MATCH = ("loss", "geometry", "nonnegative", "l1", "smooth", "edge", "algorithm", "step")
+_WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solution."
+
+
+def check_options(writer: Writer, settings: Settings) -> None:
+    before, now, log = writer.previous["settings"], settings.plain(), settings.logging.log
+    for name in _MUST_MATCH + (("shape",) if settings.objective.roughness else ()):
+        if before[name] != (list(now[name]) if isinstance(now[name], tuple) else now[name]):
+            raise InputError(
+                f"{log} was run with --{name} {before[name]}, so it cannot be resumed with --{name} {now[name]}. "
+                + _WAY_OUT.format(log=log)
+            )
+
+
+def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
+    """The sum of A's entries stands in for the checksum of an operator."""
+    before, log = writer.previous, writer.options.log
+    same = all(before[name] == facts[name] for name in ("rows", "columns", "checksum"))
+    if not same or not math.isclose(before["matrix_sum"], facts["matrix_sum"], rel_tol=1e-6, abs_tol=1e-6):
+        raise InputError(
+            f"{log} belongs to a different problem: A, b, the background or --storage has changed. "
+            + _WAY_OUT.format(log=log)
+        )
+
+
+def finished(writer: Writer, settings: Settings) -> Result | None:
+    """The logged result, unless the run was cut off or the limits now allow more."""
+    before, limits = writer.previous, settings.limits
+    spent = before["iterations"] >= limits.max_iterations or before["seconds"] >= limits.max_time
+    solved = before["status"] in ("converged", "settled") and limits.tol >= before["settings"]["tol"]
+    if not (
+        solved or before["status"] == "diverged" or (spent and before["status"] in ("limit", "converged", "settled"))
+    ):
+        return None
+    objective = math.nan if before["objective"] is None else before["objective"]
+    rest = (before[name] for name in ("lower_bound", "gap", "status", "iterations", "seconds"))
+    return Result(writer.checkpoint["solution"], objective, *rest)

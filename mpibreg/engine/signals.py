@@ -1,0 +1,25 @@
+"""A request to checkpoint and leave."""
+
+import signal
+from collections.abc import Callable
+
+
+class Alarm:
+    def __init__(self) -> None:
+        self.rung = False
+        self.listener: Callable[[], None] | None = None
+
+    def listen_for_signals(self) -> None:
+        """Only the command line calls this. The Python API leaves the caller's handlers alone."""
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+            signal.signal(number, lambda *_: self.ring())
+
+    def ring(self) -> None:
+        first, self.rung = not self.rung, True
+        if first and self.listener:
+            self.listener()
+
+    def on_ring(self, listener: Callable[[], None] | None) -> None:
+        self.listener = listener
+        if self.rung and listener:
+            listener()

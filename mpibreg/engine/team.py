@@ -1,0 +1,105 @@
+"""The central machine's view of its workers: who is busy, who is late, and what went wrong."""
+
+import math
+from collections import deque
+from collections.abc import Collection, Iterable, Sequence
+from statistics import median_low
+
+from mpibreg.arrays import Vector
+from mpibreg.engine import messages as m
+from mpibreg.engine.links import Link
+from mpibreg.engine.signals import Alarm
+from mpibreg.errors import InputError, RunError
+
+
+class Interrupted(Exception):
+    """A signal reached some rank."""
+
+
+class Stalled(Exception):
+    """Some workers have been silent for longer than --stall-timeout."""
+
+    def __init__(self, workers: list[int]) -> None:
+        self.workers = workers
+
+
+class NotFinite(RunError):
+    """A worker's answer held NaN or infinity."""
+
+
+def spell_ranks(ranks: Collection[int]) -> str:
+    listed = ", ".join(map(str, sorted(ranks)[:8])) + (f" and {len(ranks) - 8} more" if len(ranks) > 8 else "")
+    return f"rank {listed}" if len(ranks) == 1 else f"ranks {listed}"
+
+
+class Team:
+    def __init__(self, link: Link, alarm: Alarm, stall_timeout: float) -> None:
+        self.link, self.alarm = link, alarm
+        self.ranks = sorted(link.orders)
+        self.busy: dict[int, float] = {}
+        """When each worker that owes an answer got its order."""
+        self.away: set[int] = set()
+        """Stalled workers that the run goes on without."""
+        self.times: dict[int, deque[float]] = {rank: deque(maxlen=5) for rank in self.ranks}
+        """Each worker's seconds for its last few gradients."""
+        self.timeouts = dict.fromkeys(self.ranks, stall_timeout)
+        self.waited = 0.0
+
+    def send(self, worker: int, kind: int, message: Vector) -> None:
+        message[m.KIND] = kind
+        self.busy[worker] = self.link.now()
+        self.link.post(worker, message)
+
+    def wait(self, deadline: float) -> Sequence[int]:
+        """The workers whose answers are ready to read. Any other reply becomes an exception."""
+        link, began = self.link, self.link.now()
+        ready = link.wait(deadline)
+        self.waited += link.now() - began
+        for worker in ready:
+            if link.replies[worker].head[m.KIND] != m.ANSWER:
+                raise self._complaint(worker)
+        if self.alarm.rung:
+            raise Interrupted
+        if self.away:
+            for worker in self.away.intersection(ready):
+                del self.busy[worker]
+            return [worker for worker in ready if worker not in self.away]
+        return ready
+
+    def gather(self, deadline: float = math.inf, allowance: float = 0.0) -> bool:
+        """Wait until nobody is busy, or the deadline. `allowance` is added to the stall timeout."""
+        while len(self.busy) > len(self.away.intersection(self.busy)):
+            if self.link.now() >= deadline:
+                return False
+            ready = self.wait(deadline)
+            for worker in ready:
+                del self.busy[worker]
+            if not ready:
+                self.check_stalls(allowance)
+        return True
+
+    def check_stalls(self, allowance: float = 0.0) -> None:
+        now = self.link.now() - allowance
+        stalled = [w for w, since in self.busy.items() if now - since > self.timeouts[w] and w not in self.away]
+        if stalled:
+            raise Stalled(stalled)
+
+    def usual(self, workers: Iterable[int]) -> list[float]:
+        return [median_low(self.times[worker] or (0.0,)) for worker in workers]
+
+    def silent(self) -> dict[int, float]:
+        """Seconds of silence, for the workers that are far later than usual."""
+        now = self.link.now()
+        waits = {worker: now - since for worker, since in self.busy.items() if now - since > 2}
+        return {w: wait for (w, wait), usual in zip(waits.items(), self.usual(waits)) if wait > 10 * usual}
+
+    def _complaint(self, worker: int) -> Exception:
+        reply = self.link.replies[worker]
+        kind = reply.head[m.KIND]
+        if kind == m.SIGNAL:
+            return Interrupted()
+        if kind == m.NOT_FINITE:
+            return NotFinite(f"Rank {worker} computed a loss or a gradient that is NaN or infinite.")
+        if kind == m.BAD_INPUT:
+            return InputError(reply.read_text())
+        return RunError(f"Rank {worker} failed with {reply.read_text()}")
