@@ -1,0 +1,5 @@
+import sys
+
+from mpibreg.cli.main import main
+
+sys.exit(main())

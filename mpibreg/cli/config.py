@@ -1,0 +1,52 @@
+"""Options from a TOML file. They go through the same parser as the flags."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mpibreg.cli import parser
+from mpibreg.errors import InputError
+from mpibreg.inputs.files import reading
+from mpibreg.inputs.text import decode
+
+
+def apply_config(command: str, arguments: argparse.Namespace) -> None:
+    """Fill in what the flags left unset. File names count from the working folder, as in flags."""
+    if not arguments.config:
+        return
+    path = Path(arguments.config)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file.")
+    with reading(path):
+        text = decode(path.read_bytes()).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        table = tomllib.loads(text.rstrip("\x1a"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    reader = parser.build(command)
+    for key, value in table.items():
+        name = key.replace("_", "-").lower()
+        name = "output" if name in ("o", "log") else name
+        if name in ("config", "log") or (name != "output" and name.replace("-", "_") not in vars(arguments)):
+            raise InputError(f"{path}: {command} has no option {key!r}. See mpibreg {command} --help.")
+        if value is False:
+            continue
+        words = (
+            ["--", str(value)]
+            if name == "problem"
+            else [f"--{name}" + ("" if value is True else f"={_spelled(value)}")]
+        )
+        try:
+            parsed = reader.parse_args(words)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        for option, setting in vars(parsed).items():
+            if getattr(arguments, option) is None:
+                setattr(arguments, option, setting)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{rank}:{factor}" for rank, factor in value.items())
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)

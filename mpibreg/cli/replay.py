@@ -1,0 +1,34 @@
+"""mpibreg replay"""
+
+import argparse
+
+from mpibreg.cli.common import problem_of
+from mpibreg.engine.replay import Replay
+from mpibreg.errors import InputError
+from mpibreg.inputs.problem import Problem
+from mpibreg.model.geometries import GEOMETRIES
+from mpibreg.model.losses import LOSSES
+from mpibreg.report.terminal import say
+from mpibreg.runlog.reader import open_run
+from mpibreg.settings import Settings
+
+
+def run(arguments: argparse.Namespace) -> int:
+    with open_run(arguments.run) as log:
+        if log.attrs["loss"] not in LOSSES or log.attrs["geometry"] not in GEOMETRIES:
+            raise InputError(f"{log.path} used a loss or a geometry from Python code, which replay cannot load.")
+        problem = problem_of(arguments)
+        if problem.built_in:
+            if not log.attrs["inputs"]:
+                raise InputError(f"{log.path} was solved from Python. Give its rows, in order, as --matrix and --data.")
+            problem = Problem(**log.attrs["inputs"])
+        settings = Settings.of(log.attrs["settings"])
+        verdict = Replay(log, problem.open(settings.objective.loss, settings.cluster.storage), settings).check()
+        arrivals = log.attrs["iterations"]
+    found = f"{verdict.compared:,} stored iterates over {arrivals:,} arrivals"
+    found += f", largest relative difference {verdict.largest:.1e}"
+    if verdict.first_mismatch is None:
+        say(f"The iterates agree: {found}.")
+        return 0
+    say(f"The iterates differ from arrival {verdict.first_mismatch:,} on: {found}.")
+    return 1

@@ -1,0 +1,25 @@
+"""mpibreg simulate"""
+
+import argparse
+
+from mpibreg.cli.config import apply_config
+from mpibreg.cli.jobs import make_job
+from mpibreg.cli.main import EXIT_CODES
+from mpibreg.engine.disturbances import Disturbances, Stretch
+from mpibreg.engine.job import run_simulated
+from mpibreg.engine.signals import Alarm
+from mpibreg.errors import InputError
+
+_MOST_WORKERS = 10_000
+
+
+def run(arguments: argparse.Namespace) -> int:
+    apply_config("simulate", arguments)
+    workers, (chance, factor) = arguments.workers or 10, arguments.hiccups or (0.0, 1.0)
+    if workers > _MOST_WORKERS:
+        raise InputError(f"--workers can be at most {_MOST_WORKERS:,}.")
+    disturbances = Disturbances(arguments.jitter or 0.0, chance, factor, arguments.growth or 0.0, arguments.seed or 0)
+    alarm = Alarm()
+    alarm.listen_for_signals()
+    result = run_simulated(make_job(arguments, workers, alarm), workers, Stretch(disturbances, workers))
+    return EXIT_CODES.get(result.status, 0)

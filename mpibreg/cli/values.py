@@ -1,0 +1,55 @@
+"""How values are spelled on the command line."""
+
+import re
+from argparse import ArgumentTypeError
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def count(text: str) -> int:
+    try:
+        if (number := float(text)).is_integer() and number > 0:
+            return int(number)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
+
+
+def duration(text: str) -> float:
+    """Seconds, a number with a unit, or SLURM's MM:SS, HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS."""
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text):
+        parts = [int(part) for part in clock[2].split(":")]
+        padding = [0] * (3 - len(parts))
+        hours, minutes, seconds = parts + padding if clock[1] else padding + parts
+        return float(((int(clock[1] or 0) * 24 + hours) * 60 + minutes) * 60 + seconds)
+    try:
+        if text[-1:] in _UNITS:
+            return float(text[:-1]) * _UNITS[text[-1]]
+        return float("inf" if text.lower() in ("unlimited", "infinite") else text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a time such as 90, 15m, 1:30:00 or 2-12") from None
+
+
+def shape(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+([x,×]\d+)*", text.lower()):
+        raise ArgumentTypeError(f"{text!r} is not a shape such as 100x100")
+    return tuple(int(size) for size in re.findall(r"\d+", text))
+
+
+def slowdowns(text: str) -> dict[int, float]:
+    """RANK:FACTOR or FIRST-LAST:FACTOR, with commas between them; or none."""
+    factors: dict[int, float] = {}
+    for item in text.split(",") if text not in ("", "none") else ():
+        found = re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?:(\d+\.?\d*(?:e\d+)?)\s*", item)
+        if not found:
+            raise ArgumentTypeError(f"{item!r} is not RANK:FACTOR, such as 9:5,10:10")
+        factors |= dict.fromkeys(range(int(found[1]), int(found[2] or found[1]) + 1), float(found[3]))
+    return factors
+
+
+def hiccups(text: str) -> tuple[float, float]:
+    try:
+        chance, factor = text.split(":")
+        return float(chance), float(factor)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not CHANCE:FACTOR, such as 0.02:30") from None

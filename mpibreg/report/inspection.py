@@ -1,0 +1,53 @@
+"""What `inspect` says about a run log."""
+
+from collections import Counter
+from typing import Any
+
+from mpibreg.report import summary
+from mpibreg.report.terminal import one_line
+from mpibreg.runlog.reader import Run, pieces
+
+_TOLD = ("resume", "balance", "takeover", "rejoin", "drop")
+
+
+def as_data(run: Run) -> dict[str, Any]:
+    events: Counter[str] = Counter()
+    for (kinds,) in pieces(run, "events", "kind"):
+        events.update(kind.decode(errors="replace") for kind in kinds.tolist())
+    return run.attrs | {
+        "alive": run.alive,
+        "stragglers": list(summary.stragglers(run.delays)),
+        "delays": {name: column.tolist() for name, column in run.delays.items()},
+        "events": dict(events),
+    }
+
+
+def as_text(run: Run, everyone: bool) -> str:
+    data, settings = as_data(run), run.attrs["settings"]
+    meaning = summary.MEANINGS.get(run.status, "")
+    if run.status == "running" and not data["alive"]:
+        meaning = "but no job is writing the log; if it was killed, go on with --resume"
+    terms = [f"{data['loss']} loss", f"l1 {data['l1']:g}"]
+    terms += [f"{name} {settings[name]}" for name in ("smooth", "edge") if settings[name] not in (0, "inf")]
+    terms += ["x >= 0"] if settings["nonnegative"] else []
+    image = f", an image of {'x'.join(map(str, run.shape))}" if run.shape else ""
+    method = f"{data['geometry']} geometry, step {settings['step']:g}/L = {data['gamma']:.4g}"
+    method = f"grace {settings['grace']}" if data["algorithm"] == "fast" else method
+    clock = (
+        " (simulated)" if data["simulated"] else " (emulated speeds)" if settings["pace"] or settings["slow"] else ""
+    )
+    lines = [
+        f"status      {run.status}: {meaning}",
+        *([f"error       {data['error']}"] if data["error"] else []),
+        *summary.accuracy_lines(run.objective, run.lower_bound, run.gap),
+        f"problem     {data['rows']:,} rows, {data['columns']:,} columns{image}; {', '.join(terms)}",
+        f"algorithm   {data['algorithm']}, {method}, tol {settings['tol']:g}",
+        f"run         {data['iterations']:,} arrivals, {data['epochs']:,} epochs, {data['seconds']:.3g} s{clock}",
+        f"workers     {data['workers']:,}",
+        f"command     {data['command']}",
+    ]
+    if told := [f"{kind} x{data['events'][kind]}" for kind in _TOLD if kind in data["events"]]:
+        lines.append(f"events      {', '.join(told)}")
+    if data["dropped"]:
+        lines.append(f"dropped     {data['dropped']:,} rows of stalled workers are left out of F and the solution")
+    return "\n".join([*map(one_line, lines), *summary.delay_lines(run.delays, everyone)])
