@@ -60,7 +60,7 @@ def find_delimiter(lines: list[Line]) -> str | None:
     for mark in ";|":
         if mostly(lambda text: mark in text):  # noqa: B023
             return mark
-    if mostly(lambda text: "\t" in text.strip() and not re.search(r",\s|\d +[-+.\d]", text)):
+    if mostly(lambda text: "\t" in text.strip() and not re.search(r",\s|\d +(?!\d{3}\b)[-+.\d]", text)):
         return "\t"
     spaced = mostly(lambda text: _SPACED_DECIMALS.fullmatch(text.strip()) and not re.search("[a-cf-zA-CF-Z:]", text))
     return "," if mostly(lambda text: "," in text) and not spaced else None

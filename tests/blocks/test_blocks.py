@@ -1,0 +1,88 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import signal, sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from mpibreg.blocks.block import Block, MatrixBlock
+from mpibreg.blocks.blur import Blur
+from mpibreg.blocks.fused import FusedBlock
+from mpibreg.blocks.part import Part
+from mpibreg.model.losses import LOSSES, LeastSquares
+
+from helpers import objective
+
+SLOPES = {
+    "kl": lambda z, b: np.log(z / b),
+    "poisson": lambda z, b: 1 - b / z,
+    "least-squares": lambda z, b: z - b,
+    "phase": lambda z, b: z**3 - b * z,
+}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_fused_loops_match_numpy(form, dtype, threads, monkeypatch):
+    monkeypatch.setattr("mpibreg.blocks.fused._ENTRIES_FOR_A_THREAD", 10)
+    random = np.random.default_rng(0)
+    stored = (random.random((101, 37)) * (random.random((101, 37)) < 0.4)).astype(dtype)
+    stored[5], stored[:, 7] = 0, 0
+    A, x, r = stored.astype(float), random.random(37), random.random(101)
+    block = FusedBlock(form(stored), threads)
+    assert len(block.stretches) == threads
+    for name, loss in LOSSES.items():
+        b = random.poisson(1, 101) + (name == "kl") * 1.0
+        part = Part(block, loss, b, r)
+        value, gradient = part.evaluate(x)
+        assert value + part.totals.constant == pytest.approx(objective(name, A, b, x, r=r), rel=1e-12)
+        assert gradient == pytest.approx(A.T @ SLOPES[name](A @ x + r, b), rel=1e-11)
+    assert block.matvec(x) == pytest.approx(A @ x, rel=1e-12)
+    assert block.rmatvec(r) == pytest.approx(A.T @ r, rel=1e-12)
+    for found, expected in zip(block.moments(r), (A.sum(axis=1), A.sum(axis=0), (A * A).T @ r)):
+        assert found == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_subclass_of_a_loss_keeps_its_own_slope():
+    class Doubled(LeastSquares):
+        def slope(self, z, b):
+            return 2 * (z - b)
+
+    A, b = np.arange(12.0).reshape(4, 3), np.ones(4)
+    assert FusedBlock(A, 1).sweep(Doubled(), np.ones(3), b, 0 * b)[1] == pytest.approx(2 * A.T @ (A.sum(axis=1) - 1))
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (60, 40), (40, 90)])
+def test_norms(shape):
+    A = np.random.default_rng(0).standard_normal(shape)
+    for block in (MatrixBlock(A), MatrixBlock(sparse.csr_array(A)), Block(aslinearoperator(A))):
+        assert block.squared_norm() == pytest.approx(np.linalg.norm(A, 2) ** 2)
+        assert block.squared_row_norms() == pytest.approx((A * A).sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("image", "psf"), [((17,), (4,)), ((13, 9), (5, 3)), ((13, 9), (4, 6)), ((6, 5), (9, 12)), ((7, 5, 4), (3, 2, 3))]
+)
+def test_strips_of_a_blur_make_up_scipys_convolution(image, psf):
+    random = np.random.default_rng(0)
+    x, kernel = random.random(image), random.random(psf)
+    expected = signal.fftconvolve(x, kernel, mode="same")
+    for lines in (slice(0, 1), slice(1, 4), slice(4, image[0]), slice(0, image[0])):
+        blur, y = Blur(kernel, image, lines), random.random(expected[lines].size)
+        assert blur.matvec(x.ravel()) == pytest.approx(expected[lines].ravel())
+        assert blur.rmatvec(y) @ x.ravel() == pytest.approx(y @ expected[lines].ravel())
+
+
+def test_the_loops_work_with_nowhere_to_cache_them():
+    program = """
+import numpy as np
+from numba.core import caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+from mpibreg.blocks.fused import FusedBlock
+print(FusedBlock(np.eye(3), 1).matvec(np.arange(3.0)).tolist())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == ("[0.0, 1.0, 2.0]\n", "")

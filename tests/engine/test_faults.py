@@ -1,0 +1,171 @@
+"""Signals, kills and stalls, on real MPI processes."""
+
+import json
+import os
+import random
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from helpers import PAPER, PAPER_MINIMUM, cvxpy_minimum, logged, objective, read_log, until
+
+pytestmark = pytest.mark.launcher
+SLOWLY = ("--pace", 0.1, "--slow", "none", "--checkpoint-every", 0.05, "-o", "run.h5")
+
+
+def under_way(start, *words, ranks=4):
+    job = start(ranks, *SLOWLY, *words)
+    until(lambda: logged("iterations") > 2 * ranks)
+    return job
+
+
+def assert_resumes(cli):
+    before = read_log("run.h5")
+    assert cli("--resume", "--pace", 0, "-o", "run.h5")[0] == 0
+    after = read_log("run.h5")
+    assert after["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert (after["trace/time"][: before["iterations"]] == before["trace/time"]).all()
+    assert after["trace/time"].size == after["iterations"] == after["delays/updates"].sum()
+    assert sorted(os.listdir()) == ["run.h5"]
+
+
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [("SIGTERM", None), ("SIGINT", None), ("SIGUSR1", None), ("SIGTERM", 0), ("SIGUSR1", 2), ("SIGINT", 3)],
+)
+def test_a_signal_saves_a_checkpoint(start, cli, name, target):
+    job = under_way(start)
+    (job.process if target is None else job.rank(target)).send_signal(getattr(signal, name))
+    code = job.wait(15)
+    assert logged("status") == "interrupted", job.output
+    if target is not None:
+        assert code == 75
+    assert_resumes(cli)
+
+
+@pytest.mark.parametrize("words", [(), ("--threads", 1)], ids=["polling", "waitany"])
+def test_a_signal_works_while_no_worker_answers(start, words):
+    job = under_way(start, *words, ranks=2)
+    job.rank(1).suspend()
+    job.rank(0).terminate()
+    assert job.wait(15) == 75
+    assert logged("status") == "interrupted"
+
+
+def test_a_time_limit_works_while_no_worker_answers(start):
+    job = under_way(start, "--max-time", 2, ranks=2)
+    job.rank(1).suspend()
+    assert job.wait(20) == 0, job.output
+    assert logged("status") == "limit"
+
+
+@pytest.mark.parametrize("victims", [[0], [2], [0, 1, 2, 3]])
+def test_kill_9_loses_nothing(start, cli, victims):
+    job = under_way(start, "--checkpoint-every", 0.001)
+    processes = [job.rank(rank) for rank in range(4)]
+    time.sleep(random.Random(len(victims)).random() / 3)
+    for rank in victims:
+        processes[rank].kill()
+    job.wait(20)
+    until(lambda: not json.loads(cli("inspect", "run.h5", "--json")[1])["alive"])
+    assert "--resume" in cli("inspect", "run.h5")[1]
+    assert_resumes(cli)
+
+
+def test_resume_on_more_ranks_and_then_on_a_finished_run(start, cli):
+    assert cli("--resume", "--max-iterations", 9, "-o", "run.h5")[0] == 0
+    assert start(4, "--resume", "-o", "run.h5").wait() == 0
+    log = read_log("run.h5")
+    assert (log["workers"], log["objective"]) == (3, pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4))
+    assert cli("replay", "run.h5")[0] == 0
+    again = start(3, "--resume", "-o", "run.h5")
+    assert again.wait() == 0
+    assert "nothing to do" in again.output
+    assert read_log("run.h5")["seconds"] == log["seconds"]
+
+
+@pytest.mark.parametrize("algorithm", ["fast", "async"])
+def test_the_others_go_on_while_a_worker_sleeps(start, cli, algorithm):
+    job = under_way(start, "--algorithm", algorithm, "--pace", 0.02, "--tol", 0)
+    sleeper = job.rank(2)
+    sleeper.suspend()
+    until(lambda: "waiting for rank 2" in job.output)
+    before = read_log("run.h5")["delays/updates"]
+    until(lambda: read_log("run.h5")["delays/updates"][0] > before[0] + 10)
+    sleeper.resume()
+    until(lambda: read_log("run.h5")["delays/updates"][1] > before[1] + 10)
+    job.rank(0).terminate()
+    assert job.wait() == 75
+    assert cli("replay", "run.h5")[0] == 0
+
+
+def test_the_others_take_over_from_a_worker_that_never_wakes(start, cli):
+    job = under_way(start, "--stall-timeout", 1)
+    job.rank(2).suspend()
+    assert job.wait() == 0, job.output
+    log = read_log("run.h5")
+    assert objective("kl", PAPER.A, PAPER.b, log["solution"], 0.01) == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert log["legs/rows"][-3:].tolist() == [100, 0, 100]
+    assert cli("replay", "run.h5")[0] == 0
+
+
+def test_a_worker_that_wakes_gets_rows_again(start):
+    job = under_way(start, "--stall-timeout", 1)
+    sleeper = job.rank(2)
+    sleeper.suspend()
+    until(lambda: "the others take its rows" in job.output)
+    sleeper.resume()
+    assert job.wait() == 0, job.output
+    log = read_log("run.h5")
+    assert log["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert log["legs/rows"][-3:].tolist() == [67, 66, 67]
+
+
+def test_dropping_a_worker_solves_the_rest_and_is_recorded(start):
+    job = under_way(start, "--stall-timeout", 1, "--drop-stalled")
+    job.rank(2).suspend()
+    assert job.wait() == 0, job.output
+    log = read_log("run.h5")
+    kept = log["partition/owner"] != 2
+    assert log["objective"] == pytest.approx(cvxpy_minimum("kl", PAPER.A[kept], PAPER.b[kept], 0.01)[0], rel=1e-4)
+    assert (log["dropped"], log["events/kind"][-1]) == (66, b"drop")
+
+
+def test_rows_that_cannot_be_read_again(start):
+    np.savez("problem", A=PAPER.A, b=PAPER.b)
+    job = under_way(start, "--matrix", "problem.npz", "--data", "problem.npz", "--stall-timeout", 1)
+    os.remove("problem.npz")
+    job.rank(2).suspend()
+    assert job.wait() == 1
+    assert job.output.count("cannot be read again") == 1
+    assert logged("status") == "failed"
+
+
+def test_a_second_job_on_one_output_is_refused(start, cli):
+    job = under_way(start, ranks=2)
+    for flag in ("--resume", "--overwrite"):
+        code, _, errors = cli(flag, "-o", "run.h5")
+        assert (code, "another job" in errors) == (2, True)
+    followed = cli("inspect", "run.h5", "--follow")[1]
+    assert followed.count(" k ") > 1
+    assert "status      converged" in followed
+    assert job.wait() == 0
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("1 / 0", "ZeroDivisionError"), ("z * float('nan')", "NaN")])
+def test_a_fault_on_one_worker(start, cli, fault, cause):
+    program = f"""
+import itertools, sys
+from mpibreg.cli import launcher, main
+from mpibreg.model.losses import KullbackLeibler
+slope, calls, rank = KullbackLeibler.slope, itertools.count(), launcher.rank_and_size()[0]
+KullbackLeibler.slope = lambda self, z, b: {fault} if rank == 2 and next(calls) > 5 else slope(self, z, b)
+sys.exit(main.main())
+"""
+    job = start(4, "-o", "run.h5", program=("-c", program))
+    assert job.wait() == 1
+    assert (job.output.count("Rank 2"), job.output.count(cause)) == (1, 1), job.output
+    assert logged("status") == "failed"
+    assert_resumes(cli)

@@ -1,0 +1,100 @@
+"""The command under a real launcher."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from helpers import PAPER, PAPER_MINIMUM, cvxpy_minimum, read_log, transcribed
+
+pytestmark = pytest.mark.launcher
+
+
+def test_no_arguments_solves_the_papers_problem(start, tmp_path):
+    job = start(11)
+    assert job.wait() == 0, job.output
+    (path,) = (tmp_path / "results").iterdir()
+    log = read_log(path)
+    assert log["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert log["delays/compute_seconds"][9] >= 0.01 * log["delays/updates"][9] * 0.999
+    assert job.output.count("status ") == 1
+    assert path.name in job.output
+    assert "\x1b" not in job.output
+
+
+def test_async_equals_algorithm_1_and_serves_all_fairly(start, cli):
+    words = ["--algorithm", "async", "--pace", 0, "--slow", "none", "--max-iterations", 5000, "--log-every", 1]
+    assert start(5, *words, "-o", "run.h5").wait() == 0
+    log = read_log("run.h5")
+    np.testing.assert_allclose(log["iterates/x"], transcribed(log, PAPER.A, PAPER.b, 0.01), rtol=1e-10)
+    assert log["delays/updates"].min() > log["delays/updates"].max() / 4
+    assert cli("replay", "run.h5")[0] == 0
+
+
+def test_waitany_serves_a_run_when_rank_0_has_a_core(start):
+    assert start(2, "--threads", 1, "--pace", 0.01, "-o", "run.h5").wait() == 0
+    assert read_log("run.h5")["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+
+
+def test_a_balanced_run_moves_rows_and_replays(start, cli):
+    assert start(4, "--balance", "--pace", 0.01, "--slow", "3:8", "-o", "run.h5").wait() == 0
+    log = read_log("run.h5")
+    assert log["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert log["legs/rows"][-1] < 30
+    assert cli("replay", "run.h5")[0] == 0
+
+
+def test_deblurring_in_strips(start):
+    random = np.random.default_rng(0)
+    psf = random.random((3, 4))
+    A = np.array([signal.convolve(unit.reshape(7, 6), psf / psf.sum(), "same").ravel() for unit in np.eye(42)]).T
+    b = random.poisson(A @ (20 * random.random(42)))
+    np.save("image.npy", b.reshape(7, 6))
+    np.save("psf.npy", psf)
+    assert (
+        start(4, "--data", "image.npy", "--psf", "psf.npy", "--smooth", 0.01, "--tol", 1e-7, "-o", "run.h5").wait() == 0
+    )
+    log = read_log("run.h5")
+    assert log["objective"] == pytest.approx(cvxpy_minimum("poisson", A, b, shape=(7, 6), smooth=0.01)[0], rel=1e-6)
+    assert (np.diff(log["partition/owner"]) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--matrix nan.npy --data b.npy -o old.h5 --overwrite", "nan.npy, row 8, column 3: NaN"),
+        ("--matrix A.npy --data short.npy", "199 entries"),
+        ("--matrix gone.npy --data b.npy", "gone.npy: no such file"),
+        ("-o old.h5", "already exists"),
+        ("--no-such-flag", "--no-such-flag"),
+    ],
+)
+def test_bad_input_is_said_once(start, tmp_path, words, cause):
+    spoiled = PAPER.A.copy()
+    spoiled[7, 2] = np.nan
+    for name, array in {"A": PAPER.A, "b": PAPER.b, "nan": spoiled, "short": PAPER.b[1:]}.items():
+        np.save(name, array)
+    (tmp_path / "old.h5").write_text("precious")
+    before = set(tmp_path.iterdir())
+    job = start(4, *words.split())
+    assert job.wait() == 2
+    assert job.output.count(cause) == 1, job.output
+    assert "Traceback" not in job.output
+    assert (tmp_path / "old.h5").read_text() == "precious"
+    assert {path for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_a_launcher_that_mpi_does_not_understand(tmp_path):
+    def task(rank):
+        variables = os.environ | {"SLURM_PROCID": str(rank), "SLURM_STEP_NUM_TASKS": "2"}
+        return subprocess.run(
+            [sys.executable, "-m", "mpibreg"], env=variables, capture_output=True, text=True, timeout=60
+        )
+
+    first, second = task(0), task(1)
+    assert (first.returncode, second.returncode, second.stderr) == (2, 2, "")
+    assert "sees each one alone" in first.stderr
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,180 @@
+import gzip
+import os
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import io, sparse
+
+from mpibreg import InputError
+from mpibreg.inputs.checksum import MODULUS, checksum
+from mpibreg.inputs.files import open_array
+from mpibreg.inputs.partition import Partition
+from mpibreg.inputs.problem import Problem
+
+A = np.array([[1.0, 0, 2], [0, 0, 0], [3, 4, 0], [0, 5, 6], [7, 0, 0]])
+
+
+def hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def hdf5_csr(path, matrix=None, **changes):
+    matrix = sparse.csr_array(A if matrix is None else matrix)
+    hdf5(path, **{f"A/{name}": changes.get(name, getattr(matrix, name)) for name in ("data", "indices", "indptr")})
+    with h5py.File(path, "r+") as file:
+        file["A"].attrs["shape"] = matrix.shape
+
+
+def matlab_73(path, dense):
+    """As MATLAB lays it out: a user block, dense arrays transposed, sparse ones by columns."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        if dense:
+            file["M"] = A.T
+        else:
+            by_columns = sparse.csc_array(A)
+            file["M/data"], file["M/ir"] = by_columns.data, by_columns.indices.astype("u8")
+            file["M/jc"] = by_columns.indptr.astype("u8")
+            file["M"].attrs["MATLAB_sparse"] = np.uint64(len(A))
+        file["M"].attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def packed_market(path):
+    with gzip.open(path, "wb") as file:
+        io.mmwrite(file, sparse.coo_array(A))
+
+
+def tiff(path):
+    import tifffile
+
+    tifffile.imwrite(path, A.astype("u2"), byteorder=">", photometric="minisblack")
+
+
+def fits(path):
+    from astropy.io import fits
+
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(A.astype("u2"))]).writeto(path)
+
+
+WRITERS = {
+    "plain.npy": lambda path: np.save(path, A),
+    "fortran.npy": lambda path: np.save(path, np.asfortranarray(A)),
+    "big-endian.npy": lambda path: np.save(path, A.astype(">i2")),
+    "half.npy": lambda path: np.save(path, A.astype("f2")),
+    "dense.npz": lambda path: np.savez_compressed(path, A=A, b=np.ones(5)),
+    "csr.npz": lambda path: sparse.save_npz(path, sparse.csr_array(A)),
+    "coo.npz": lambda path: sparse.save_npz(path, sparse.coo_matrix(A.astype(int))),
+    "nested.h5": lambda path: hdf5(path, **{"scan/system": A.astype(">f4")}),
+    "csr.h5": hdf5_csr,
+    "dense.mtx": lambda path: io.mmwrite(path, A),
+    "sparse.mtx.gz": packed_market,
+    "dense.mat": lambda path: io.savemat(path, {"M": A, "note": "text"}),
+    "sparse.mat": lambda path: io.savemat(path, {"M": sparse.csc_array(A)}, do_compression=True),
+    "dense73.mat": lambda path: matlab_73(path, True),
+    "sparse73.mat": lambda path: matlab_73(path, False),
+    "table.csv.gz": lambda path: np.savetxt(path, A, delimiter=","),
+    "image.tif": tiff,
+    "image.fits": fits,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_rows(name):
+    WRITERS[name](name)
+    stored = open_array(name, "matrix")
+    rows = stored.take(np.array([0, 1, 3]), np.float64)
+    assert (rows.toarray() if stored.sparse else rows).tolist() == A[[0, 1, 3]].tolist()
+    assert stored.whole().tolist() == A.tolist()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in WRITERS if "dense.mtx" not in name])
+def test_a_file_cut_short_is_named(name):
+    WRITERS[name](name)
+    os.truncate(name, os.path.getsize(name) * 2 // 3 if name != "image.fits" else 5770)
+    np.save("b.npy", np.ones(5))
+    with pytest.raises(InputError, match=name):
+        Problem(matrix=name, data="b.npy").open(None, None).load(1, (1.0,), 1)
+
+
+def test_matrix_market_with_fortran_exponents():
+    Path("A.mtx").write_text("%%MatrixMarket matrix coordinate real general\r\n2 2 2\r\n1 1 1.5D+02\r\n2 2 2,5\r\n")
+    assert open_array("A.mtx", "matrix").whole().tolist() == [[150, 0], [0, 2.5]]
+
+
+def test_picking_from_a_container():
+    hdf5("scan.h5", first=A, **{"deep/second": 2 * A})
+    assert open_array("scan.h5:/deep/second", "matrix").whole().tolist() == (2 * A).tolist()
+    for spec in ("scan.h5", "scan.h5:/third"):
+        with pytest.raises(InputError, match="deep/second, first"):
+            open_array(spec, "matrix")
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("unpickled",)
+
+
+def test_nothing_is_unpickled():
+    np.save("A.npy", np.array([Trap()]))
+    np.savez("A.npz", A=np.array([Trap()]))
+    for name in ("A.npy", "A.npz"):
+        with pytest.raises(InputError, match="pickled"):
+            open_array(name, "matrix")
+    assert not Path("unpickled").exists()
+
+
+def test_headers_that_claim_more_than_memory_holds():
+    with open("A.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)})
+    Path("A.mtx").write_text("%%MatrixMarket matrix array real general\n10000000 10000000\n1\n")
+    with h5py.File("A.h5", "w") as file:
+        file.create_dataset("A", (10**7, 10**7), "f8", chunks=(100, 100))
+    for name in ("A.npy", "A.mtx", "A.h5"):
+        with pytest.raises(InputError, match="needs 800 TB of memory"):
+            open_array(name, "matrix").whole()
+
+
+@pytest.mark.parametrize("changes", [{"indices": [0, 2, 0, 1, 1, 3, 0]}, {"indptr": [0, 5, 2, 4, 6, 7]}])
+def test_a_damaged_sparse_matrix(changes):
+    hdf5_csr("A.h5", **changes)
+    with pytest.raises(InputError, match="damaged sparse matrix"):
+        open_array("A.h5", "matrix").whole()
+
+
+@pytest.mark.parametrize("name", ["A.npy", "dense.h5", "csr.h5"])
+def test_a_worker_reads_only_its_rows(name):
+    big = np.ones((4000, 1000))
+    {"A.npy": np.save, "dense.h5": lambda path, big: hdf5(path, A=big), "csr.h5": hdf5_csr}[name](name, big)
+    np.save("b.npy", np.ones(4000))
+    tracemalloc.start()
+    rows = Problem(matrix=name, data="b.npy").open(None, None).load(3, (1.0,) * 20, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert rows.matrix.shape == (200, 1000)
+    assert peak < big.nbytes / 8
+
+
+@given(rows=st.integers(1, 50000), shares=st.lists(st.sampled_from([0.0, 0.3, 1.0, 4.0]), max_size=6))
+def test_a_partition_gives_each_row_to_one_worker_in_proportion(rows, shares):
+    partition, shares = Partition(rows), (*shares, 1.0)
+    owners = partition.owners(shares)
+    assert owners.size == rows
+    for worker, share in enumerate(shares, 1):
+        assert (partition.rows_of(worker, shares) == np.flatnonzero(owners == worker)).all()
+        assert (owners == worker).sum() == pytest.approx(rows * share / sum(shares), abs=1 + rows / 1000)
+
+
+def test_the_checksum_ignores_storage_and_partition_but_not_content():
+    b, r = np.arange(5.0), np.zeros(5)
+    whole = checksum(A, b, r)
+    assert (checksum(sparse.csr_array(A[:2]), b[:2], r[:2]) + checksum(A[2:], b[2:], r[2:])) % MODULUS == whole
+    others = [(A[:, ::-1], b, r), (A, b[::-1], r), (A, b, r + 1), (2 * A, b, r), (np.nextafter(A, 0), b, r)]
+    assert len({whole, *(checksum(*other) for other in others)}) == 6

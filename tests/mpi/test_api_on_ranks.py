@@ -1,0 +1,92 @@
+"""The Python API under pytest-mpi. run/tests runs these on 2, 4 and 11 ranks."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import mpibreg
+
+from helpers import PAPER, PAPER_MINIMUM, objective, read_log, transcribed
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def own_rows(comm, A=PAPER.A, b=PAPER.b, form=np.asarray):
+    if comm.rank == 0:
+        return None, None
+    rows = np.array_split(np.arange(b.size), comm.size - 1)[comm.rank - 1]
+    return form(A[rows]), b[rows]
+
+
+@pytest.mark.parametrize("loss", ["kl", "poisson"])
+@pytest.mark.parametrize("form", [np.asarray, sparse.coo_matrix, aslinearoperator])
+def test_every_rank_gets_the_reference_minimum(comm, form, loss, capfd):
+    result = mpibreg.solve(*own_rows(comm, form=form), comm=comm, loss=loss, l1=0.01, tol=1e-7)
+    answers = comm.allgather((result.x.tobytes(), result.objective, result.lower_bound, result.status))
+    assert len(set(answers)) == 1
+    assert objective(loss, PAPER.A, PAPER.b, result.x, 0.01) == pytest.approx(PAPER_MINIMUM[loss], rel=1e-7)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("algorithm", ["async", "sync"])
+def test_the_papers_algorithms_exactly(comm, tmp_path, algorithm):
+    path = comm.bcast(tmp_path / "run.h5")
+    options = {"loss": "kl", "l1": 0.01, "algorithm": algorithm, "max_iterations": 600, "log_every": 1}
+    mpibreg.solve(*own_rows(comm), comm=comm, log=path, **options)
+    log = read_log(path)
+    np.testing.assert_allclose(log["iterates/x"], transcribed(log, PAPER.A, PAPER.b, 0.01), rtol=1e-10)
+
+
+def test_more_workers_than_rows(comm):
+    A, x = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, 2.0])
+    assert mpibreg.solve(*own_rows(comm, A, A @ x), comm=comm, tol=1e-9).x == pytest.approx(x, rel=1e-4)
+
+
+def test_a_communicator_of_the_callers_own_keeps_its_messages(comm):
+    half = comm.Split(comm.rank % 2, -comm.rank)
+    sending = half.isend("mine", 0)
+    rows = own_rows(half) if half.size > 1 else (PAPER.A, PAPER.b)
+    result = mpibreg.solve(*rows, comm=half, loss="kl", l1=0.01)
+    letters = [half.recv() for _ in range(half.size)] if half.rank == 0 else ["mine"]
+    sending.wait()
+    assert set(letters) == {"mine"}
+    assert result.objective == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+
+
+def test_the_callback_runs_on_rank_0_and_can_stop_the_run(comm):
+    seen = []
+    result = mpibreg.solve(*own_rows(comm), comm=comm, callback=lambda state: seen.append(state) or len(seen) == 3)
+    assert (result.status, len(seen)) == ("limit", 0 if comm.rank else 3)
+
+
+def failure(comm, kind, *rows, **options):
+    with pytest.raises(kind) as caught:
+        mpibreg.solve(*rows, comm=comm, **options)
+    (message,) = set(comm.allgather(str(caught.value)))
+    return message
+
+
+def test_bad_rows_on_one_rank_raise_everywhere(comm):
+    A, b = own_rows(comm)
+    last = comm.rank == comm.size - 1
+    assert "is negative" in failure(comm, mpibreg.InputError, -A if last else A, b)
+    assert "entries" in failure(comm, mpibreg.InputError, A, b[1:] if last else b)
+    assert "must agree" in failure(comm, mpibreg.InputError, A, b, l1=float(last))
+    assert "Rank 0" in failure(comm, mpibreg.InputError, PAPER.A, PAPER.b)
+
+
+def test_an_exception_on_one_rank_raises_everywhere(comm):
+    def breaking(A):
+        calls = iter(range(6 if comm.rank == 1 else 10**6))
+        return LinearOperator(A.shape, lambda x: A @ x + 0 * next(calls), lambda y: A.T @ y, dtype=float)
+
+    assert "Rank 1 failed with StopIteration" in failure(comm, mpibreg.RunError, *own_rows(comm, form=breaking))
+    assert "ZeroDivisionError" in failure(comm, mpibreg.RunError, *own_rows(comm), callback=lambda state: 1 / 0)
