@@ -19,21 +19,28 @@ _KINDS = {
     LeastSquares: kernels.SQUARES,
     Phase: kernels.PHASE,
 }
-_ENTRIES_FOR_A_THREAD = 250_000
+_ENTRIES_IN_A_STRETCH = 250_000
+_STRETCHES_FOR_A_THREAD = 6
 
 
 class FusedBlock(MatrixBlock):
-    """Each thread takes one stretch of the rows, and sums into a gradient of its own."""
+    """Threads take stretches of rows as they come free, so a slow core holds up little."""
 
     def __init__(self, matrix: Any, threads: int) -> None:
         super().__init__(matrix)
         self.sparse = is_sparse(matrix)
         m, n = self.shape
         before = matrix.indptr if self.sparse else np.arange(m + 1) * n
-        count = max(1, min(threads, int(before[-1]) // max(_ENTRIES_FOR_A_THREAD, 2 * n)))
+        # Each stretch has a gradient of its own, which must be small beside the stretch.
+        most = int(before[-1]) // max(_ENTRIES_IN_A_STRETCH, 10 * n)
+        count = max(1, min(most, _STRETCHES_FOR_A_THREAD * threads)) if threads > 1 else 1
+        self.threads = min(threads, count)
+        if self.sparse:
+            indices = matrix.indices
+            self.columns = indices.astype(np.uint16) if n <= 1 << 16 else indices.view(f"u{indices.itemsize}")
         cuts = [0, *np.searchsorted(before, np.linspace(0, before[-1], count + 1)[1:-1]), m]
         self.stretches = [slice(start, stop) for start, stop in pairwise(cuts)]
-        self.pool = ThreadPoolExecutor(max(1, count - 1))
+        self.pool = ThreadPoolExecutor(max(1, self.threads - 1))
         self.sweep_loop = kernels.sparse_sweep if self.sparse else kernels.dense_sweep
         self.moments_loop = kernels.sparse_moments if self.sparse else kernels.dense_moments
         # Compile now, so that no gradient is timed with the compiler in it.
@@ -76,14 +83,22 @@ class FusedBlock(MatrixBlock):
         return z, self._summed(work)
 
     def _summed(self, work: Callable[[slice], Array]) -> Array:
-        others = [self.pool.submit(work, rows) for rows in self.stretches[1:]]
-        total = work(self.stretches[0])
-        for other in others:
-            total += other.result()
-        return total
+        waiting, sums = iter(enumerate(self.stretches)), {}
+
+        def take() -> None:
+            for i, rows in waiting:
+                sums[i] = work(rows)
+
+        helpers = [self.pool.submit(take) for _ in range(self.threads - 1)]
+        take()
+        for helper in helpers:
+            helper.result()
+        # In a fixed order, so that the rounding does not depend on which thread took which stretch.
+        for i in range(1, len(sums)):
+            sums[0] += sums[i]
+        return sums[0]
 
     def _arrays(self, rows: slice) -> tuple[Array, ...]:
         if not self.sparse:
             return (self.matrix[rows],)
-        columns = self.matrix.indices.view(f"u{self.matrix.indices.itemsize}")
-        return self.matrix.data, columns, self.matrix.indptr[rows.start : rows.stop + 1]
+        return self.matrix.data, self.columns, self.matrix.indptr[rows.start : rows.stop + 1]

@@ -102,7 +102,7 @@ def sparse_sweep(
 ) -> None:
     """With POISSON and ADJOINT, rows whose b is zero are skipped and their z is left alone."""
     # Unsigned indices spare Numba its test for negative ones.
-    one, two, three, four, ahead = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4), np.uint64(1024)
+    one, two, three, four, ahead = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4), np.uint64(512)
     for i in range(starts.size - 1):
         if b[i] == 0 and (kind == POISSON or kind == ADJOINT):  # noqa: SIM109
             continue
@@ -110,6 +110,7 @@ def sparse_sweep(
         s0 = s1 = s2 = s3 = 0.0
         k = stop if kind == ADJOINT else start
         while k + four <= stop:
+            _prefetch(data, k + ahead)
             s0 += data[k] * x[columns[k]]
             s1 += data[k + one] * x[columns[k + one]]
             s2 += data[k + two] * x[columns[k + two]]
@@ -121,13 +122,14 @@ def sparse_sweep(
         weight = _slope(kind, i, s0 + s1 + s2 + s3, b, r, z)
         k = stop if kind == FORWARD else start
         while k + four <= stop:
-            # This row is in the cache by now, so the memory is free to fetch the next ones.
-            _prefetch(data, k + ahead)
             _prefetch(columns, k + ahead)
-            g[columns[k]] += data[k] * weight
-            g[columns[k + one]] += data[k + one] * weight
-            g[columns[k + two]] += data[k + two] * weight
-            g[columns[k + three]] += data[k + three] * weight
+            # Loaded before any store, which the compiler must assume could change them.
+            c0, c1, c2, c3 = columns[k], columns[k + one], columns[k + two], columns[k + three]
+            a0, a1, a2, a3 = data[k], data[k + one], data[k + two], data[k + three]
+            g[c0] += a0 * weight
+            g[c1] += a1 * weight
+            g[c2] += a2 * weight
+            g[c3] += a3 * weight
             k += four
         while k < stop:
             g[columns[k]] += data[k] * weight

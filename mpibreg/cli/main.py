@@ -63,4 +63,7 @@ def _leave(code: int) -> int:
         time.sleep(0.2)  # for the launcher to pass on the output
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice would read as a crash
         engine.MPI.COMM_WORLD.Abort(code)
+        # MPICH's Abort can return before the launcher acts on it.
+        time.sleep(5)
+        os._exit(code)
     return code

@@ -222,7 +222,7 @@ class CentralMachine:
         if gain > WORTH_SAYING and self.layout.shared and not self.settings.cluster.balance:
             remarks.append(f"--balance would make the slowest worker's gradient about {gain:.1f} times shorter.")
         elapsed = self.ledger.seconds() - self.writer.previous.get("seconds", 0.0)
-        busy = 1 - (team.waited - self.load_seconds) / elapsed if elapsed > 1 else 0.0
+        busy = team.link.busy / elapsed if elapsed > 1 else 0.0
         if busy > _BOTTLENECK and len(team.ranks) > 1:
             remarks.append(
                 f"Rank 0 was busy {busy:.0%} of the time, so it is the bottleneck. Use fewer workers with more threads."

@@ -19,7 +19,7 @@ class Place(NamedTuple):
 def share_cores(places: Sequence[Place], threads: int | None) -> list[tuple[int, bool]]:
     """For each rank: its threads, and whether it is crowded, so that it must nap rather than spin.
 
-    The workers divide the cores as if rank 0 were not there.
+    The workers divide the cores, and judge whether they are crowded, as if rank 0 were not there.
     """
     nodes: dict[str, list[int]] = {}
     for rank, place in enumerate(places):
@@ -30,6 +30,6 @@ def share_cores(places: Sequence[Place], threads: int | None) -> list[tuple[int,
         for rank, (place, others) in enumerate(zip(places, rivals))
     ]
     return [
-        (count, sum(counts[other] for other in others) > len(place.cores))
-        for count, place, others in zip(counts, places, rivals)
+        (counts[rank], sum(counts[other] for other in others if other or not rank) > len(places[rank].cores))
+        for rank, others in enumerate(rivals)
     ]

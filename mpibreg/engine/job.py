@@ -68,8 +68,17 @@ class Job:
 @contextmanager
 def numerics(threads: int) -> Iterator[None]:
     """Keep BLAS to this rank's cores. Overflow is no warning, since the run checks its own numbers."""
+    keep_freed_memory()
     with threadpool_limits(threads), np.errstate(all="ignore"):
         yield
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has seen a block this large freed, it keeps twice as much for reuse.
+
+    Otherwise each temporary vector goes back to the system and is faulted in again, page by page.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def blas_threads(source: Source, threads: int) -> int:

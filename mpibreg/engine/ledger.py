@@ -60,6 +60,7 @@ class Ledger:
             "lower_bound": monitor.bound,
             "gap": math.nan if math.isnan(monitor.bound) else monitor.gap,
             "log_seconds": self.writer.spent,
+            "busy_seconds": self.link.busy + self.writer.previous.get("busy_seconds", 0.0),
         }
         state = self.central.state() | monitor.state() if self.writer.file else {}
         if state and not np.isfinite(state["x"]).all():

@@ -18,6 +18,8 @@ class Link(Protocol):
     replies: dict[int, m.Message]
     latency: float
     """Differences in time below this mean nothing."""
+    busy: float
+    """Seconds that the central machine spent on anything but waiting. Measured over MPI only."""
 
     def now(self) -> float: ...
 
@@ -29,7 +31,7 @@ class Link(Protocol):
 
 
 class _InProcess:
-    latency = 0.0
+    latency = busy = 0.0
 
     def __init__(self, workers: Sequence[Worker]) -> None:
         self.workers = {worker.seat.rank: worker for worker in workers}

@@ -28,7 +28,7 @@ def poll(test: Callable[[], T], crowded: bool, seconds: float = float("inf")) ->
     while not (found := test()) and (waited := time.perf_counter() - began) < seconds:
         if waited > (_SPIN if crowded else 1.0):
             time.sleep(min(waited / 20, 2e-3))
-        elif crowded:
+        elif crowded or waited > _SPIN / 10:
             os.sched_yield()
     return found
 
@@ -49,6 +49,7 @@ class MpiLink:
             [buffer, MPI.DOUBLE] for buffer in (np.zeros(1), *(r.all for r in self.replies.values()))
         ]
         self.taken = list(ranks)
+        self.busy, self.woke = 0.0, self.now()
         self.closing = threading.Event()
         self.ticker: threading.Thread | None = None
         if not crowded and MPI.Query_thread() == MPI.THREAD_MULTIPLE:
@@ -65,6 +66,7 @@ class MpiLink:
         receives = self.receives
         for rank in self.taken:
             receives[rank] = self.comm.Irecv(self.buffers[rank], rank)
+        self.busy += self.now() - self.woke
         if self.ticker:
             # Waitany favours low indices, so all the others that are ready get served too.
             ready = [MPI.Request.Waitany(receives)]
@@ -73,7 +75,7 @@ class MpiLink:
         else:
             patience = min(TICK, deadline - self.now())
             ready = poll(lambda: MPI.Request.Testsome(receives) or [], self.crowded, patience)
-        self.taken = ready
+        self.taken, self.woke = ready, self.now()
         return [rank for rank in ready if rank] if 0 in ready else ready
 
     def close(self, last_word: m.Message, patience: float) -> list[int]:

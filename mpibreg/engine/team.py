@@ -43,7 +43,6 @@ class Team:
         self.times: dict[int, deque[float]] = {rank: deque(maxlen=5) for rank in self.ranks}
         """Each worker's seconds for its last few gradients."""
         self.timeouts = dict.fromkeys(self.ranks, stall_timeout)
-        self.waited = 0.0
 
     def send(self, worker: int, kind: int, message: Vector) -> None:
         message[m.KIND] = kind
@@ -52,9 +51,8 @@ class Team:
 
     def wait(self, deadline: float) -> Sequence[int]:
         """The workers whose answers are ready to read. Any other reply becomes an exception."""
-        link, began = self.link, self.link.now()
+        link = self.link
         ready = link.wait(deadline)
-        self.waited += link.now() - began
         for worker in ready:
             if link.replies[worker].head[m.KIND] != m.ANSWER:
                 raise self._complaint(worker)

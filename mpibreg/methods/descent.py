@@ -4,11 +4,11 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.methods.base import State
+from mpibreg.methods.memory import Memory
 from mpibreg.model.objective import Sample
 from mpibreg.model.roughness import Roughness
 from mpibreg.model.totals import Totals
 
-MEMORY = 8
 _KEEP = 0.2  # an entry keeps at least this part of its value in one step
 _FLOOR = 1e-16  # and at least this part of a typical entry
 _RETRIES = 3  # failed trials after which the memory is dropped
@@ -30,20 +30,12 @@ class Descent:
         self.worth = np.where(seen, self.sums, self.sums[seen].mean())
         if roughness:
             self.worth = np.full(seen.size, self.sums.mean())
-        self.pairs: list[tuple[Vector, Vector]] = []
-        self.scale, self.length, self.failures, self.learned = 0.0, 1.0, 0, False
-        self.diagonal = self.curvature
-        if "moves" in state:
-            count, self.scale, self.length, failures, learned = state["descent"].tolist()
-            self.failures, self.learned = int(failures), bool(learned)
-            self.pairs = list(zip(state["moves"], state["changes"]))[: int(count)]
+        self.memory, self.diagonal = Memory(seen.size, state), self.curvature
+        self.scale, self.length, failures, learned = state.get("descent", np.array([0.0, 1, 0, 0])).tolist()
+        self.failures, self.learned = int(failures), bool(learned)
 
     def state(self) -> State:
-        moves, changes = np.zeros((2, MEMORY, self.sums.size))
-        for i, (move, change) in enumerate(self.pairs):
-            moves[i], changes[i] = move, change
-        numbers = np.array([len(self.pairs), self.scale, self.length, self.failures, self.learned])
-        return {"moves": moves, "changes": changes, "descent": numbers}
+        return self.memory.state() | {"descent": np.array([self.scale, self.length, self.failures, self.learned])}
 
     def stiffness(self) -> Vector:
         """The diagonal that currently stands in for the Hessian."""
@@ -61,9 +53,9 @@ class Descent:
                 trial = np.maximum(x - shorter * self.length * direction, lowest)
                 if -np.inf < at.gradient @ (trial - x) < 0:
                     return trial
-            if not self.pairs:
+            if not self.memory.count:
                 return np.maximum(x - self.length * at.gradient / self.stiffness(), lowest)
-            self.pairs = []
+            self.memory.count = 0
 
     def judge(self, old: Sample, new: Sample, damping: Vector | float = 0.0) -> bool:
         """Accept a point that falls enough, by Armijo's rule. Otherwise shorten the next step."""
@@ -78,7 +70,7 @@ class Descent:
         self.length = max(self.length * min(max(best, 0.1), 0.5), 1e-30)
         self.failures += 1
         if self.failures == _RETRIES:
-            self.pairs = []
+            self.memory.count = 0
         return False
 
     def restore_length(self) -> None:
@@ -86,36 +78,25 @@ class Descent:
 
     def remember(self, move: Vector, change: Vector) -> None:
         if move @ change > 0:
-            self.pairs = [*self.pairs[1 - MEMORY :], (move, change)]
+            self.memory.add(move, change)
             self.learned = True
 
     def _direction(self, at: Sample, typical: Vector, extra: Vector) -> Vector:
-        """The two-loop recursion, for the Hessian plus the diagonal `extra`."""
         self.diagonal = self.curvature / np.sqrt(np.sqrt(at.x / typical + 1e-3))
         if self.roughness:
             self.diagonal += self.roughness.curvature(at.x)
         mass = float(self.sums @ at.x)
         self._rescale(mass, extra)
-
-        q, steps = at.gradient.copy(), []
-        for move, change in reversed(self.pairs):
-            change = change + extra * move
-            along = move @ change
-            amount = move @ q / along
-            q -= amount * change
-            steps.append((move, change, along, amount))
         inverse = 1 / (self.stiffness() + extra)
         heavy = self.sums * inverse
         reach = float(self.sums @ heavy)
-        direction = inverse * q - heavy * (heavy @ q / reach * max(0.0, 1 - mass / reach))
-        for move, change, along, amount in reversed(steps):
-            direction += (amount - change @ direction / along) * move
-        return direction
+        excess = max(0.0, 1 - mass / reach) / reach
+        return self.memory.apply(at.gradient, extra, lambda q: inverse * q - heavy * (excess * (heavy @ q)))
 
     def _rescale(self, mass: float, extra: Vector) -> None:
         """Fit the diagonal's scale to the newest pair, leaving out the mass and the entries near zero."""
-        if self.learned and self.pairs:
-            move, change = self.pairs[-1]
+        if self.learned and self.memory.count:
+            move, change = self.memory.newest()
             free = 1 / (self.diagonal + self.scale * extra)
             heavy = self.sums * free
             along = move @ change - (self.sums @ move) ** 2 / mass

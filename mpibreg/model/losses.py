@@ -66,7 +66,7 @@ class CountLoss(Loss):
         return 1 / (b + (0.02 * b.mean() if b.any() else 1.0))
 
     @abstractmethod
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector, totals: Totals) -> float:
+    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
         """A lower bound on loss + price·x over x ≥ 0, from the loss's value and gradient at one x.
 
         The sums over rows in the usual form of the bound all follow from these two.
@@ -88,9 +88,9 @@ class KullbackLeibler(CountLoss):
     def smoothness(self, rows: Rows, b: Vector) -> float:
         return float(rows.column_sums().max())
 
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector, totals: Totals) -> float:
-        seen = totals.column_sums > 0
-        shift = np.max(-(gradient + price)[seen] / totals.column_sums[seen])
+    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
+        # An empty column gives 0/0, which fmin passes over, or an infinity of the right sign.
+        shift = -np.fmin.reduce((gradient + price) / totals.column_sums)
         predicted = totals.column_sums @ x + totals.background
         bound = totals.data - np.exp(shift) * predicted
         if totals.background:
@@ -113,11 +113,13 @@ class Poisson(CountLoss):
     def smoothness(self, rows: Rows, b: Vector) -> float:
         return float(b.sum())
 
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector, totals: Totals) -> float:
+    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
         pull, room = totals.column_sums - gradient, totals.column_sums + price
-        if totals.data == 0 or (room < 0).any() or not (pull > 0).any():
-            return totals.background if totals.data == 0 and (room >= 0).all() else -np.inf
-        scale = np.min(room[pull > 0] / pull[pull > 0])
+        if room.min() < 0:
+            return -np.inf
+        if totals.data == 0:
+            return totals.background
+        scale = 1 / np.fmax.reduce(pull / room)  # an empty column gives 0/0, which fmax passes over
         bound = value + totals.data * (1 + np.log(scale)) - totals.column_sums @ x
         if totals.background:
             bound -= scale * (totals.data - x @ pull)

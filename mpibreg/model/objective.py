@@ -33,24 +33,27 @@ class Objective:
 
     def assess(self, loss: Sample, totals: Totals) -> tuple[Vector, float, float]:
         """From the loss of all rows at one point: a point, F there, and a lower bound on min F or NaN."""
-        x, rough, bend = loss.x, 0.0, np.zeros_like(loss.x)
+        x, rough, tangent = loss.x, 0.0, 0.0
+        price: Vector | float = self.l1
         if self.roughness:
             rough, bend = self.roughness.evaluate(x)
-        elif self.certified:
+            price, tangent = self.l1 + bend, rough - float(bend @ x)
+        elif self.certified and not totals.column_sums.all():
             # The data say nothing about an empty column, and zero is always among its best values.
             x = np.where(totals.column_sums > 0, x, 0.0)
-        value = loss.value + totals.constant + self.l1 * float(np.abs(x).sum()) + rough
+        value = loss.value + totals.constant + self._l1_term(x) + rough
         if not isinstance(self.loss, CountLoss):
             return x, value, np.nan
-        bound = 0.0
-        if not (self.l1 + bend[totals.column_sums == 0] < 0).any():
-            dual = self.loss.dual_value(x, loss.value, loss.gradient, self.l1 + bend, totals)
-            bound = max(bound, dual + rough - float(bend @ x))
-        return x, value, bound + totals.constant
+        with np.errstate(all="ignore"):
+            dual = self.loss.dual_value(x, loss.value, loss.gradient, price, totals) + tangent
+        return x, value, (dual if 0 < dual < np.inf else 0.0) + totals.constant
+
+    def _l1_term(self, x: Vector) -> float:
+        return self.l1 * float(np.abs(x).sum()) if self.l1 else 0.0
 
     def penalise(self, loss: Sample) -> Sample:
         """Add the penalties to a loss at some x ≥ 0, where λ‖x‖₁ is linear."""
-        value, gradient = loss.value + self.l1 * float(loss.x.sum()), loss.gradient + self.l1
+        value, gradient = loss.value + self._l1_term(loss.x), loss.gradient + self.l1
         if self.roughness:
             rough, bend = self.roughness.evaluate(loss.x)
             value, gradient = value + rough, gradient + bend

@@ -83,6 +83,7 @@ class Writer:
         self.previous, self.checkpoint = run.attrs, checkpoint(run) | {"solution": run.solution}
         self.written = {table: len(next(iter(run._tables[table].values()))) for table in TABLES}
         self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
+        self.spent = run.attrs["log_seconds"]
         before = run.delays["compute_seconds"] + run.delays["idle_seconds"]
         self.delays = Delays(max(self.workers, before.size))
         self.delays.present[: before.size] = before
@@ -92,7 +93,7 @@ class Writer:
     def check_space(self, columns: int, rows: int) -> None:
         """Refuse a disk that cannot hold the log's fixed parts and their twin."""
         if self.file:
-            need = 2 * (8 * 24 * columns + 4 * rows + (1 << 19))
+            need = 2 * (8 * 18 * columns + 4 * rows + (1 << 19))
             need = self.file.path.stat().st_size + (1 << 19) if self.previous else need
             if (free := shutil.disk_usage(self.file.path.parent).free) < need:
                 raise InputError(

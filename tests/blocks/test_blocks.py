@@ -26,13 +26,13 @@ SLOPES = {
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_fused_loops_match_numpy(form, dtype, threads, monkeypatch):
-    monkeypatch.setattr("mpibreg.blocks.fused._ENTRIES_FOR_A_THREAD", 10)
+    monkeypatch.setattr("mpibreg.blocks.fused._ENTRIES_IN_A_STRETCH", 10)
     random = np.random.default_rng(0)
     stored = (random.random((101, 37)) * (random.random((101, 37)) < 0.4)).astype(dtype)
     stored[5], stored[:, 7] = 0, 0
     A, x, r = stored.astype(float), random.random(37), random.random(101)
     block = FusedBlock(form(stored), threads)
-    assert len(block.stretches) == threads
+    assert block.threads == threads
     for name, loss in LOSSES.items():
         b = random.poisson(1, 101) + (name == "kl") * 1.0
         part = Part(block, loss, b, r)
@@ -52,6 +52,11 @@ def test_a_subclass_of_a_loss_keeps_its_own_slope():
 
     A, b = np.arange(12.0).reshape(4, 3), np.ones(4)
     assert FusedBlock(A, 1).sweep(Doubled(), np.ones(3), b, 0 * b)[1] == pytest.approx(2 * A.T @ (A.sum(axis=1) - 1))
+
+
+def test_columns_past_the_reach_of_16_bit_indices():
+    A = sparse.csr_array(([2.0, 3.0], ([0, 1], [65535, 65536])))
+    assert FusedBlock(A, 1).matvec(np.arange(65537.0)).tolist() == [2 * 65535, 3 * 65536]
 
 
 @pytest.mark.parametrize("shape", [(1, 5), (60, 40), (40, 90)])

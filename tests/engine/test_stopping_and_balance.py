@@ -91,7 +91,7 @@ def test_rank_0_takes_no_core_from_the_workers():
     def node(name, ranks, cores):
         return [Place(name, frozenset(range(cores)))] * ranks
 
-    assert share_cores(node("a", 3, 8), None) == [(1, True), (4, True), (4, True)]
+    assert share_cores(node("a", 3, 8), None) == [(1, True), (4, False), (4, False)]
     assert share_cores(node("a", 1, 8) + node("b", 1, 8), None) == [(1, False), (8, False)]
     assert share_cores(node("a", 4, 4), None) == [(1, False)] * 4
     bound = [Place("a", frozenset(cores)) for cores in ({0}, {1, 2}, {3, 4})]

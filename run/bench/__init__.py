@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. The scripts in run/ start them."""

@@ -1,0 +1,30 @@
+"""Race mpibreg against its peers, and measure its kernels and its scale. Prints Markdown tables."""
+
+import argparse
+import importlib
+import tempfile
+from pathlib import Path
+
+PARTS = ("kernels", "race", "delays", "deblur", "arrivals", "scale")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="run/benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--problems", nargs="*", choices=("paper", "dense", "tomography"), help="to race on")
+    parser.add_argument("--matrix", help="also race on this matrix")
+    parser.add_argument("--data", help="and this data")
+    parser.add_argument("--loss", default="poisson", choices=("poisson", "kl"), help="with this loss")
+    parser.add_argument("--l1", type=float, default=0.0)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.set_defaults(problems=["paper", "dense", "tomography"])
+    options = parser.parse_args()
+    if not set(options.parts) <= set(PARTS) or bool(options.matrix) != bool(options.data):
+        parser.error(f"the parts are {', '.join(PARTS)}, and --matrix goes with --data")
+    with tempfile.TemporaryDirectory() as folder:
+        for part in options.parts or PARTS:
+            importlib.import_module(f"bench.{part}").run(options, Path(folder))
+
+
+if __name__ == "__main__":
+    main()
