@@ -21,7 +21,7 @@ def test_solve_is_silent_and_leaves_everything_alone(capfd, tmp_path):
     )
     mpibreg.solve(A, b)
     assert handlers == [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
-    assert (A == before[0]).all() and (b == before[1]).all()
+    assert (before[0] == A).all() and (b == before[1]).all()
     assert (capfd.readouterr(), list(tmp_path.iterdir())) == (("", ""), [])
 
 
@@ -97,7 +97,8 @@ assert "mpi4py" not in sys.modules and "numba" not in sys.modules
 
 
 def test_imports_point_one_way():
-    layers = "version errors arrays model methods blocks settings inputs runlog engine report api cli".split()
+    layers = ["version", "errors", "arrays", "model", "methods", "blocks", "settings"]
+    layers += ["inputs", "runlog", "engine", "report", "api", "cli"]
     for path in (ROOT / "mpibreg").rglob("*.py"):
         layer = path.relative_to(ROOT / "mpibreg").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):

@@ -90,7 +90,7 @@ class CentralMachine:
         rows, checksum = legs.load(self.team, layout.shares, checksum=writer.file is not None)
         self.load_seconds = self.team.link.now() - began
         self.checksum = checksum if writer.file else None
-        ledger.start_clock()
+        ledger.start_clock(layout.columns)
         self.leg = legs.survey(self.team, rows, self.settings)
         facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": checksum}
         facts["matrix_sum"] = float(self.leg.totals.column_sums.sum())

@@ -28,8 +28,9 @@ class Ledger:
         self.facts: dict[str, Any] = {}
         """Attributes of the log that may change from leg to leg."""
 
-    def start_clock(self) -> None:
+    def start_clock(self, columns: int) -> None:
         self.origin = self.link.now() - self.writer.seconds
+        self.writer.schedule(cost=2e-7 * columns)  # a guess, until a batch has been timed
 
     def seconds(self) -> float:
         return self.link.now() - self.origin

@@ -35,6 +35,10 @@ class Monitor:
             return None if self.fast and self.count else "diverged"
         if not self.count:
             self.first = value
+        if self.fast and value > self.best + self.tol / 10 * self.scale:
+            # A trial that the line search throws away is no sign that F has stopped falling.
+            self.bound = min(max(self.bound, bound), self.best)
+            return "converged" if self.tol and self.gap <= self.tol else None
         self.count += 1
         if not value >= self.best:
             self.x, self.best = x, value

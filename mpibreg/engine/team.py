@@ -89,7 +89,8 @@ class Team:
         """Seconds of silence, for the workers that are far later than usual."""
         now = self.link.now()
         waits = {worker: now - since for worker, since in self.busy.items() if now - since > 2}
-        return {w: wait for (w, wait), usual in zip(waits.items(), self.usual(waits)) if wait > 10 * usual}
+        # A worker's first gradient has nothing to compare with, and gets a minute.
+        return {w: wait for (w, wait), usual in zip(waits.items(), self.usual(waits)) if wait > (10 * usual or 60)}
 
     def _complaint(self, worker: int) -> Exception:
         reply = self.link.replies[worker]

@@ -17,6 +17,7 @@ from mpibreg.errors import InputError
 from mpibreg.inputs import containers, memory
 from mpibreg.inputs.stored import DenseOnDisk, InMemory, Stored, TransposedOnDisk
 from mpibreg.inputs.table import read_table
+from mpibreg.inputs.text import decode
 
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff", ".fits"}
 
@@ -69,7 +70,7 @@ def open_array(spec: str, role: str, size: int | None = None) -> Stored:
             return _read_npy(path)
         if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
             return _read_tiff(path)
-        if head.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(b"%%matrixmarket"):
+        if b"%%matrixmarket" in head.replace(b"\0", b"").lower():
             return _read_matrix_market(path, packed)
         if path.suffix.lower() in _BINARY_SUFFIXES:
             raise InputError(f"{path} is not a {path.suffix} file: it is empty, damaged or in another format.")
@@ -111,6 +112,7 @@ def _read_matrix_market(path: Path, packed: bool) -> Stored:
     from scipy.io import mminfo, mmread
 
     raw = gzip.decompress(path.read_bytes()) if packed else path.read_bytes()
+    raw = decode(raw).encode() if b"\0" in raw[:8] else raw
     raw = raw.removeprefix(b"\xef\xbb\xbf").lstrip().replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
     banner, _, body = raw.partition(b"\n")
     # SciPy would stop reading a number at a Fortran exponent or a decimal comma, and say nothing.

@@ -6,7 +6,7 @@ _TIDY = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "\u00a0": " "
 _BY_SPACES = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d*)?")
 _BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
-_ONE_COMMA = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ONE_POINT = re.compile(r"[+-]?\d*\.\d+([eEdD][+-]?\d+)?")
 
 
@@ -30,8 +30,8 @@ def is_number(cell: str) -> bool:
 
 
 def either_way(cell: str) -> bool:
-    """Whether the cell, like 1,234, is one number with a decimal comma and another without."""
-    return bool(_BY_COMMAS.fullmatch(cell) and _ONE_COMMA.fullmatch(cell))
+    """Whether the cell, like 1,234 or 1.234, is one number with a decimal comma and another without."""
+    return bool(_EITHER_WAY.fullmatch(cell))
 
 
 def shows_decimal_comma(cell: str) -> bool:
@@ -39,6 +39,4 @@ def shows_decimal_comma(cell: str) -> bool:
 
 
 def shows_decimal_point(cell: str) -> bool:
-    if _BY_COMMAS.fullmatch(cell):
-        return not either_way(cell)
-    return bool(_ONE_POINT.fullmatch(cell)) and not _BY_POINTS.fullmatch(cell)
+    return bool(_BY_COMMAS.fullmatch(cell) or _ONE_POINT.fullmatch(cell)) and not either_way(cell)

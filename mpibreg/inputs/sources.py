@@ -61,6 +61,8 @@ class Source(ABC):
                 hint = f" Pick one column, as in {data.name}:{data.shape[1]}"
             elif data.lines is not None and size == m + 1:
                 hint = f" If line {data.lines[0]} is a header, start it with #."
+            elif data.lines is not None and data.lines[0] > 1 and size < m:
+                hint = f" Its numbers start at line {data.lines[0]}: what comes before was taken for a header."
             raise InputError(
                 f"{name} has {m:,} rows and {self.columns:,} columns, but {data.name} has {size:,} entries.{hint}"
             )

@@ -1,5 +1,6 @@
 """Text tables: find the numbers among titles, headers and index columns, and never guess silently."""
 
+import contextlib
 import re
 from collections import Counter
 from pathlib import Path
@@ -33,11 +34,13 @@ def read_table(path: Path, columns: str | None, size: int | None) -> InMemory:
 
     labelled = width > 1 and not any(numerals.is_number(split(text, delimiter)[0]) for _, text in body[:20])
     labelled = labelled and len(body) + len(header) > 1
-    values = _numbers(path, body, delimiter, int(labelled))
     names = ([""] * (width - len(header)) + header)[-width:] if width - 1 <= len(header) <= width else []
-    if columns:
-        values = values[:, _picked(path, columns, names, width, int(labelled))]
-    elif not labelled and _has_index(path, body[0][0], values, names if len(header) > 1 else [], size):
+    if delimiter and len(header) > width and body[0][1].count(delimiter) >= width:
+        raise InputError(f"{path}, line {body[0][0]} has no value under {header[width][:40]!r}.")
+    values = _numbers(
+        path, body, delimiter, _picked(path, columns, names, width) if columns else slice(int(labelled), None)
+    )
+    if not (columns or labelled) and _has_index(path, body[0][0], values, names if len(header) > 1 else [], size):
         values = values[:, 1:]
     return InMemory(str(path), values, np.array([number for number, _ in body]))
 
@@ -82,14 +85,13 @@ def _one_column_with_commas(lines: list[Line], first: int, size: int | None) -> 
     return not (all("," in text for _, text in body) and _counts_up([text.split(",")[0] for _, text in body]))
 
 
-def _numbers(path: Path, body: list[Line], delimiter: str | None, skip: int) -> Array:
-    if not skip:
-        try:
-            return np.loadtxt([text for _, text in body], delimiter=delimiter, comments=None, ndmin=2)
-        except ValueError:
-            pass
-    rows = [(number, split(text, delimiter)[skip:]) for number, text in body]
-    decimal_comma = _uses_decimal_comma(path, rows)
+def _numbers(path: Path, body: list[Line], delimiter: str | None, wanted: slice) -> Array:
+    # Semicolons come from places where 1.234 may be over a thousand, so those files take the careful path.
+    if delimiter != ";":
+        with contextlib.suppress(ValueError):
+            return np.loadtxt([text for _, text in body], delimiter=delimiter, comments=None, ndmin=2)[:, wanted]
+    rows, skip = [(number, split(text, delimiter)[wanted]) for number, text in body], wanted.start
+    decimal_comma = _uses_decimal_comma(path, rows, delimiter)
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     values = np.empty((len(rows), width))
     for row, (number, cells) in zip(values, rows):
@@ -98,23 +100,26 @@ def _numbers(path: Path, body: list[Line], delimiter: str | None, skip: int) -> 
             column = parsed.index(None)
             fault = f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
             place = f"{path}, line {number}, column {column + skip + 1}"
-            raise InputError(f"{place}: {fault}. Correct it, or start the line with # to leave it out.")
+            others = f", or pick columns, as in {path}:{skip + 1}-{skip + column}" if column else ""
+            raise InputError(f"{place}: {fault}. Correct it, or start the line with # to leave it out{others}.")
         if len(cells) != width:
             raise InputError(f"{path}, line {number} has {len(cells)} numbers, and most lines have {width}.")
         row[:] = parsed
     return values
 
 
-def _uses_decimal_comma(path: Path, rows: list[tuple[int, list[str]]]) -> bool:
-    with_comma = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
-    if any(numerals.shows_decimal_comma(cell) for _, cell in with_comma):
+def _uses_decimal_comma(path: Path, rows: list[tuple[int, list[str]]], delimiter: str | None) -> bool:
+    if any("," in cell and numerals.shows_decimal_comma(cell) for _, cells in rows for cell in cells):
         return True
-    unclear = next(((number, cell) for number, cell in with_comma if numerals.either_way(cell)), None)
-    if unclear and not any(numerals.shows_decimal_point(cell) for _, cells in rows for cell in cells):
-        raise InputError(
-            f"{path}, line {unclear[0]}: the comma in {unclear[1]} may mark decimals or thousands. "
-            "Save the file with decimal points and no thousands separators."
-        )
+    if any(numerals.shows_decimal_point(cell) for _, cells in rows for cell in cells):
+        return False
+    for number, cells in rows:
+        for cell in cells:
+            if ("," in cell or delimiter == ";") and numerals.either_way(cell):
+                raise InputError(
+                    f"{path}, line {number}: the {'comma' if ',' in cell else 'point'} in {cell} may mark decimals or "
+                    "thousands. Save the file with commas between cells, decimal points and no thousands separators."
+                )
     return False
 
 
@@ -135,14 +140,14 @@ def _has_index(path: Path, line: int, values: Array, names: list[str], size: int
     return False
 
 
-def _picked(path: Path, columns: str, names: list[str], width: int, skip: int) -> slice:
+def _picked(path: Path, columns: str, names: list[str], width: int) -> slice:
     first = last = 0
     if columns in names:
         first = last = names.index(columns) + 1
     elif span := re.fullmatch(r"(\d+)(-(\d*))?", columns):
         first = int(span[1])
         last = int(span[3] or width) if span[2] else first
-    if not skip < first <= last <= width:
-        known = f", or one of {', '.join(name for name in names[skip:][:12] if name)}" if names else ""
-        raise InputError(f"{path} has no column {columns!r} of numbers. Give {skip + 1} to {width}{known}.")
-    return slice(first - 1 - skip, last - skip)
+    if not 0 < first <= last <= width:
+        known = f", or one of {', '.join(name for name in names[:12] if name)}" if names else ""
+        raise InputError(f"{path} has no column {columns!r}. Give 1 to {width}{known}.")
+    return slice(first - 1, last)

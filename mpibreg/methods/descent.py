@@ -10,8 +10,11 @@ from mpibreg.model.roughness import Roughness
 from mpibreg.model.totals import Totals
 
 _KEEP = 0.2  # an entry keeps at least this part of its value in one step
-_FLOOR = 1e-16  # and at least this part of a typical entry
+_FLOOR = 1e-16  # and stops shrinking at this part of a typical entry
 _RETRIES = 3  # failed trials after which the memory is dropped
+_FIRST_DOUBT = (
+    0.01  # the part of EM's diagonal that is then a floor under the estimated one; it grows tenfold each time
+)
 
 
 class Descent:
@@ -31,11 +34,15 @@ class Descent:
         if roughness:
             self.worth = np.full(seen.size, self.sums.mean())
         self.memory, self.diagonal = Memory(seen.size, state), self.curvature
-        self.scale, self.length, failures, learned = state.get("descent", np.array([0.0, 1, 0, 0])).tolist()
+        self.scale, self.length, self.doubt, failures, learned = state.get(
+            "descent", np.array([0.0, 1, 0, 0, 0])
+        ).tolist()
         self.failures, self.learned = int(failures), bool(learned)
 
     def state(self) -> State:
-        return self.memory.state() | {"descent": np.array([self.scale, self.length, self.failures, self.learned])}
+        return self.memory.state() | {
+            "descent": np.array([self.scale, self.length, self.doubt, self.failures, self.learned])
+        }
 
     def stiffness(self) -> Vector:
         """The diagonal that currently stands in for the Hessian."""
@@ -44,10 +51,12 @@ class Descent:
     def propose(self, at: Sample, damping: Vector | float = 0.0) -> Vector:
         """The next point to try. `damping` is a diagonal in the Hessian that the memory leaves out."""
         x = at.x
-        typical = (self.worth @ x / x.size) / self.worth
-        lowest = np.maximum(_KEEP * x, np.minimum(x, _FLOOR * typical + 1e-150))
+        size = x * self.worth
+        size *= x.size / size.sum()  # of each entry, against a typical one
+        lowest = np.where((size > _FLOOR) & (x > 1e-150), _KEEP * x, x)
+        extra = np.maximum(at.gradient, 0) / x + damping
         while True:
-            direction = self._direction(at, typical, np.maximum(at.gradient, 0) / x + damping)
+            direction = self._direction(at, size, extra)
             # Clipping can turn a good direction uphill. A shorter step is clipped less.
             for shorter in (1.0, 0.3, 0.1):
                 trial = np.maximum(x - shorter * self.length * direction, lowest)
@@ -57,20 +66,22 @@ class Descent:
                 return np.maximum(x - self.length * at.gradient / self.stiffness(), lowest)
             self.memory.count = 0
 
-    def judge(self, old: Sample, new: Sample, damping: Vector | float = 0.0) -> bool:
+    def judge(self, old: Sample, new: Sample, damping: Vector | None = None) -> bool:
         """Accept a point that falls enough, by Armijo's rule. Otherwise shorten the next step."""
         move = new.x - old.x
         slope = float(old.gradient @ move)
         rise, rounding = new.value - old.value, 2e-16 * (self.data + abs(old.value))
         if rise <= 1e-4 * slope + rounding:
-            self.remember(move, new.gradient - old.gradient - damping * move)
+            change = new.gradient - old.gradient
+            self.remember(move, change if damping is None else change - damping * move)
             self.restore_length()
             return True
         best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
         self.length = max(self.length * min(max(best, 0.1), 0.5), 1e-30)
         self.failures += 1
-        if self.failures == _RETRIES:
-            self.memory.count = 0
+        if self.failures == _RETRIES and self.memory.count:
+            self.memory.count, self.length = 0, 1.0
+            self.doubt = min(max(10 * self.doubt, _FIRST_DOUBT), 1.0)
         return False
 
     def restore_length(self) -> None:
@@ -81,8 +92,14 @@ class Descent:
             self.memory.add(move, change)
             self.learned = True
 
-    def _direction(self, at: Sample, typical: Vector, extra: Vector) -> Vector:
-        self.diagonal = self.curvature / np.sqrt(np.sqrt(at.x / typical + 1e-3))
+    def _direction(self, at: Sample, size: Vector, extra: Vector) -> Vector:
+        self.diagonal = self.curvature / np.sqrt(np.sqrt(np.minimum(size, 1.0) + 1e-3))
+        if self.doubt or not self.memory.count:
+            # EM's diagonal lies above the Hessian. With nothing learned, the step is an EM step.
+            safe = np.where(self.sums > 0, self.sums / at.x, self.curvature)
+            self.diagonal = np.clip(self.diagonal, self.doubt * safe, safe) if self.memory.count else safe
+        if self.memory.count < 2:  # the scale so far belongs to another diagonal
+            self.scale = 0.0
         if self.roughness:
             self.diagonal += self.roughness.curvature(at.x)
         mass = float(self.sums @ at.x)

@@ -8,6 +8,8 @@ import numpy as np
 from mpibreg.arrays import Vector
 from mpibreg.model.totals import Totals
 
+_CACHED = 16384  # entries at a time, so that temporaries stay in the cache
+
 
 class Rows(Protocol):
     """What a loss may ask about one worker's rows."""
@@ -164,8 +166,13 @@ class Phase(Loss):
 
 
 def _divergence(u: Vector, v: Vector) -> float:
-    logs = np.log(np.maximum(u / np.maximum(v, 1e-300), 1e-300))
-    return float((u * logs - u + v).sum())
+    """Σ u log(u/v) − u + v, term by term so that large counts cancel before they are summed."""
+    total = 0.0
+    for start in range(0, u.size, _CACHED):
+        top, bottom = u[start : start + _CACHED], v[start : start + _CACHED]
+        logs = np.log(np.maximum(top / np.maximum(bottom, 1e-300), 1e-300))
+        total += float((top * logs - top + bottom).sum())
+    return total
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Poisson(), KullbackLeibler(), LeastSquares(), Phase())}

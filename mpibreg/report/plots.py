@@ -108,7 +108,7 @@ def _delays(axes: Axes, run: Run) -> str:
 
 
 def _timeline(axes: Axes, run: Run) -> str:
-    workers, end = run.delays["updates"].size, run.attrs["seconds"] or 1.0
+    workers, end = run.delays["updates"].size, float(run.trace["time"][-1]) if run.attrs["iterations"] else 1.0
     axes.set(xlabel=_time_label([run]), ylabel="worker's rank", xlim=(0, end), ylim=(0.5, workers + 0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if run.attrs["iterations"] <= _MOST_BARS and workers <= 64:

@@ -21,7 +21,8 @@ from mpibreg.runlog.reader import Run, checkpoint, pieces
 from mpibreg.settings import Logging
 
 _COST = 0.01  # the part of the run that batches may take
-_MOST_ROWS = 200_000
+_LEAST_PAUSE = 1.0  # seconds
+_MOST_ROWS = 100_000
 _MOST_ITERATE_BYTES = 64 << 20  # in one batch, and by default in the whole log
 
 
@@ -52,7 +53,7 @@ class Writer:
         self.constants: dict[str, Any] = {}
         """Attributes and datasets for the next batch alone."""
         self.next_iterate, self.last_iterate, self.seconds, self.spent = 0, -1, 0.0, 0.0
-        self.deadline = 0.0 if options.log else math.inf
+        self.deadline = math.inf
         self.broken = False
         """A batch was lost, so no later one may follow it."""
         self.file: AtomicFile | None = None
@@ -89,6 +90,11 @@ class Writer:
         self.delays.present[: before.size] = before
         for columns in pieces(run, "trace", "worker", "delay", "seconds"):
             self.delays.add(*columns)
+
+    def schedule(self, cost: float) -> None:
+        """Set the time of the next batch, if it will take `cost` seconds."""
+        if self.file:
+            self.deadline = time.monotonic() + min(self.options.checkpoint_every, max(_LEAST_PAUSE, cost / _COST))
 
     def check_space(self, columns: int, rows: int) -> None:
         """Refuse a disk that cannot hold the log's fixed parts and their twin."""
@@ -148,11 +154,10 @@ class Writer:
             raise RunError(f"{cause} Its last checkpoint is whole: mend that, and go on with --resume.") from error
         self.written = {table: start + counts[table] for table, start in starts.items()}
         self.constants, self.broken = {}, False
-        now = time.monotonic()
-        self.spent += now - began
+        took = time.monotonic() - began
+        self.spent += took
         # One slow sync says little about the next, so the cost counted is at most a few times the processor's.
-        cost = min(now - began, 4 * (time.thread_time() - processor))
-        self.deadline = now + min(self.options.checkpoint_every, max(1.0, cost / _COST))
+        self.schedule(min(took, 4 * (time.thread_time() - processor)))
 
     def close(self) -> None:
         if self.file:

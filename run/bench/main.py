@@ -16,7 +16,7 @@ def main():
     parser.add_argument("--data", help="and this data")
     parser.add_argument("--loss", default="poisson", choices=("poisson", "kl"), help="with this loss")
     parser.add_argument("--l1", type=float, default=0.0)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.set_defaults(problems=["paper", "dense", "tomography"])
     options = parser.parse_args()
     if not set(options.parts) <= set(PARTS) or bool(options.matrix) != bool(options.data):

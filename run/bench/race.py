@@ -55,16 +55,17 @@ class Race:
         """For each: how to run it once, and its time limit."""
         first = solve(1, self.log, self.path, "--tol", 3e-6)
         pace = first.time_to(self.minimum, 1e-4)
-        limit, patient = max(1.0, 20 * pace), max(1.0, _EM_PATIENCE * pace)
+        patient = max(3.0, _EM_PATIENCE * pace)
         entrants = {
             "mpibreg, one process": (lambda: solve(1, self.log, self.path, "--tol", 3e-6), None),
             f"mpibreg, {CORES + 1} ranks": (lambda: solve(CORES + 1, self.log, self.path, "--tol", 3e-6), None),
         }
         settings = peers.settings(self.loss)
-        for peer, fused in (("L-BFGS-B", False), ("L-BFGS-B", True), ("accbpg", False)):
-            name = self.quickest(settings[peer], limit / 2, fused)
+        for peer, fused, patience in (("L-BFGS-B", False, 20), ("L-BFGS-B", True, 20), ("accbpg", False, 8)):
+            limit = max(1.0, patience * pace)
+            name = self.quickest(settings[peer], max(1.0, limit / 2), fused)
             label = f"{peer}{' on mpibreg’s gradient' * fused} ({name})"
-            entrants[label] = (lambda s=settings[peer][name], f=fused: self.peer(s, limit, fused=f), limit)
+            entrants[label] = (lambda s=settings[peer][name], f=fused, t=limit: self.peer(s, t, fused=f), limit)
         em = "MLEM" if self.loss == "poisson" else "SMART (MLEM for KL)"
         entrants[em] = (lambda: self.peer(peers.mlem, patient), patient)
         entrants[f"the same by Allreduce, {CORES} ranks"] = (lambda: self.allreduce(patient), patient)

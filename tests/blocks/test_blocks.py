@@ -70,12 +70,13 @@ def test_norms(shape):
 @pytest.mark.parametrize(
     ("image", "psf"), [((17,), (4,)), ((13, 9), (5, 3)), ((13, 9), (4, 6)), ((6, 5), (9, 12)), ((7, 5, 4), (3, 2, 3))]
 )
-def test_strips_of_a_blur_make_up_scipys_convolution(image, psf):
+def test_strips_of_a_blur_make_up_scipys_convolution(image, psf, monkeypatch):
+    monkeypatch.setattr("mpibreg.blocks.blur._PIXELS_FOR_A_THREAD", 1)
     random = np.random.default_rng(0)
     x, kernel = random.random(image), random.random(psf)
     expected = signal.fftconvolve(x, kernel, mode="same")
     for lines in (slice(0, 1), slice(1, 4), slice(4, image[0]), slice(0, image[0])):
-        blur, y = Blur(kernel, image, lines), random.random(expected[lines].size)
+        blur, y = Blur(kernel, image, lines, threads=3), random.random(expected[lines].size)
         assert blur.matvec(x.ravel()) == pytest.approx(expected[lines].ravel())
         assert blur.rmatvec(y) @ x.ravel() == pytest.approx(y @ expected[lines].ravel())
 

@@ -35,6 +35,10 @@ def test_neither_crawling_nor_oscillating_is_settled(values):
     assert verdict(values) is None
 
 
+def test_rejected_trials_do_not_settle_a_run():
+    assert verdict([9, 1, *[5, 4, 3] * 5, 1 - 1e-6], algorithm="fast") is None
+
+
 @pytest.mark.parametrize("workers", [1, 2, 7, 45])
 def test_any_number_of_workers_finds_one_minimiser(workers):
     A, b = low_counts(0, 30, 5)

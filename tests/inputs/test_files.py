@@ -104,8 +104,11 @@ def test_a_file_cut_short_is_named(name):
         Problem(matrix=name, data="b.npy").open(None, None).load(1, (1.0,), 1)
 
 
-def test_matrix_market_with_fortran_exponents():
-    Path("A.mtx").write_text("%%MatrixMarket matrix coordinate real general\r\n2 2 2\r\n1 1 1.5D+02\r\n2 2 2,5\r\n")
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_matrix_market_with_fortran_exponents(encoding):
+    Path("A.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\r\n2 2 2\r\n1 1 1.5D+02\r\n2 2 2,5\r\n", encoding
+    )
     assert open_array("A.mtx", "matrix").whole().tolist() == [[150, 0], [0, 2.5]]
 
 

@@ -73,6 +73,7 @@ def test_picking_columns():
     assert read(text, 4, pick=":counts").ravel().tolist() == [5, 7, 9, 2]
     assert read(text, pick=":2-").tolist() == [[5, 6], [7, 8], [9, 1], [2, 3]]
     assert read(text, pick=":1-").shape == (4, 3)
+    assert read("counts,note\n5,fine\n7,odd\n", 2, pick=":counts").ravel().tolist() == [5, 7]
 
 
 @pytest.mark.parametrize(
@@ -86,6 +87,8 @@ def test_picking_columns():
         ("5,2,3\n\n4,,6\n7,8,9\n", "line 3, column 2: the cell is empty"),
         ("5,2,3\n4,5\n7,8,9\n", "line 2 has 2 numbers"),
         ("7;1,234\n5;6\n", "line 1: the comma in 1,234 may mark decimals or thousands"),
+        ("7;3\n5;2.012\n", "line 2: the point in 2.012"),
+        ("a,b,c\n5,2,\n4,1,\n", "line 2 has no value under 'c'"),
         ("1,5,6\n2,7,8\n3,9,1\n4,2,3\n", "may be an index"),
         ("5,2\n4,5\nTotal,7\n", "line 3"),
     ],

@@ -56,6 +56,16 @@ def test_badly_scaled_data(loss, seed, factor):
         assert result.objective == pytest.approx(minimum, rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fit_far_below_the_data_where_the_estimated_curvature_is_wrong(seed):
+    random = np.random.default_rng(seed)
+    A = low_counts(seed, 50, 14)[0] * 10 ** random.uniform(-3, 1, (50, 1))
+    b = random.poisson(A @ (random.lognormal(4, 2, 14) * (random.random(14) < 0.3))) + 0.1
+    result = mpibreg.solve(A, b, loss="kl", l1=10, max_iterations=1000)
+    assert result.status != "limit"
+    assert result.objective == pytest.approx(cvxpy_minimum("kl", A, b, 10)[0], rel=1e-4)
+
+
 def test_the_safeguard_takes_over_from_a_surrogate_that_misleads(monkeypatch):
     from mpibreg.methods.surrogate import Surrogate
 
