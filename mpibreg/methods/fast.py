@@ -58,6 +58,8 @@ class FastCentral:
         self.surrogate: Surrogate | None = None
         self.absent: set[int] = set()  # still busy with a round that went on without them
         self.setbacks, self.pause, self.next_pause = 0, 0, 2
+        self.rounds = 1  # of the pack, since the last anchor went out
+        self.settling = 0  # rounds still to go before the next one does
         self.x = state["x"]
         self.round = _Tally(self.x, set(self.pack))
         self.anchor: _Anchor | None = _Anchor(self.round, _Tally(self.x, set()), self.pack, None)
@@ -145,9 +147,12 @@ class FastCentral:
     def _next_round(self) -> Sequence[int]:
         if self.anchor and self.anchor.loss:
             self._finish_anchor(self.anchor, self.objective.penalise(self.anchor.loss))
-            self.anchor = None
+            # The slow workers' news is worth a round or two before they get their next point.
+            self.anchor, self.settling = None, min(2, self.rounds // 4)
         assert self.base is not None
-        all_idle = not (self.anchor or self.absent)
+        all_idle = not (self.anchor or self.absent or (self.settling and self.surrogate))
+        self.settling = max(0, self.settling - 1)
+        self.rounds = 1 if all_idle else self.rounds + 1
         if all_idle:
             self._regroup(self.everyone if self.pause else self.everyone - self.slow)
         if self.surrogate:

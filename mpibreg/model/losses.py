@@ -94,6 +94,8 @@ class KullbackLeibler(CountLoss):
         # An empty column gives 0/0, which fmin passes over, or an infinity of the right sign.
         shift = -np.fmin.reduce((gradient + price) / totals.column_sums)
         predicted = totals.column_sums @ x + totals.background
+        if totals.background:  # any larger shift is feasible too, and this one is the best
+            shift = max(shift, np.log(totals.background / predicted))
         bound = totals.data - np.exp(shift) * predicted
         if totals.background:
             bound += value + predicted - totals.data - x @ gradient + shift * totals.background
@@ -122,10 +124,10 @@ class Poisson(CountLoss):
         if totals.data == 0:
             return totals.background
         scale = 1 / np.fmax.reduce(pull / room)  # an empty column gives 0/0, which fmax passes over
-        bound = value + totals.data * (1 + np.log(scale)) - totals.column_sums @ x
-        if totals.background:
-            bound -= scale * (totals.data - x @ pull)
-        return float(bound)
+        rest = max(totals.data - x @ pull, 0.0) if totals.background else 0.0  # r·(b/z)
+        if scale * rest > totals.data:  # any smaller scale is feasible too, and this one is the best
+            scale = totals.data / rest
+        return float(value + totals.data * (1 + np.log(scale)) - totals.column_sums @ x - scale * rest)
 
 
 class LeastSquares(Loss):

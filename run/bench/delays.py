@@ -15,7 +15,7 @@ def _paced(path, minimum, repeats):
     for _ in range(repeats):
         for name, words in _VARIANTS.items():
             curves[name].append(
-                solve(11, path.with_suffix(".log"), path, *_SLOW, "--pace", PACE, "--tol", 3e-6, *words)
+                solve(11, path.with_suffix(".log"), path, *_SLOW, "--pace", PACE, "--max-time", 33, *words)
             )
     waiting = median(curve.time_to(minimum, 1e-6) for curve in curves["`fast --grace inf`"])
     for name, runs in curves.items():
@@ -26,8 +26,8 @@ def _paced(path, minimum, repeats):
 def _against_async(path, repeats):
     words, log = (path, *_SLOW, "--pace", ASYNC_PACE), path.with_suffix(".log")
     fast = [solve(11, log, *words).time_to(MINIMA["paper"], 1e-2) for _ in range(repeats)]
-    slow = solve(11, log, *words, "--algorithm", "async", "--max-time", 40).time_to(MINIMA["paper"], 1e-2)
-    return spread(fast), spread([slow], 40), f"{slow / median(fast):.0f}"
+    slow = solve(11, log, *words, "--algorithm", "async", "--max-time", 28).time_to(MINIMA["paper"], 1e-2)
+    return spread(fast), spread([slow], 28), f"{slow / median(fast):.0f}"
 
 
 def _simulated(path, minimum, seeds):

@@ -30,7 +30,7 @@ class Race:
         self.products, self.fused = peers.Products(A, b, self.loss), peers.FusedProducts(A, b, self.loss)
         self.blas = CORES if isinstance(A, np.ndarray) and A.size > 500_000 else 1
         # The minimum comes from a long run, and the peers' own arithmetic gives its value.
-        best = mpibreg.solve(A, b, loss=self.loss, l1=self.l1, tol=1e-8, max_time=300)
+        best = mpibreg.solve(A, b, loss=self.loss, l1=self.l1, tol=3e-8, max_time=300)
         self.minimum, self.proven = self.products(best.x)[0] + self.l1 * best.x.sum(), best.gap
 
     def peer(self, solver, limit, target=TARGETS[-1], fused=False):
@@ -53,12 +53,12 @@ class Race:
 
     def entrants(self):
         """For each: how to run it once, and its time limit."""
-        first = solve(1, self.log, self.path, "--tol", 3e-6)
+        first = solve(1, self.log, self.path)
         pace = first.time_to(self.minimum, 1e-4)
         patient = max(3.0, _EM_PATIENCE * pace)
         entrants = {
-            "mpibreg, one process": (lambda: solve(1, self.log, self.path, "--tol", 3e-6), None),
-            f"mpibreg, {CORES + 1} ranks": (lambda: solve(CORES + 1, self.log, self.path, "--tol", 3e-6), None),
+            "mpibreg, one process": (lambda: solve(1, self.log, self.path), None),
+            f"mpibreg, {CORES + 1} ranks": (lambda: solve(CORES + 1, self.log, self.path), None),
         }
         settings = peers.settings(self.loss)
         for peer, fused, patience in (("L-BFGS-B", False, 20), ("L-BFGS-B", True, 20), ("accbpg", False, 8)):
@@ -93,7 +93,7 @@ class Race:
             rows,
         )
 
-        defaults = [solve(1, self.log, self.path) for _ in range(self.repeats)]
+        defaults = next(iter(curves.values()))
         lengths = [curve.seconds / curve.time_to(self.minimum, 1e-4) for curve in defaults]
         launches = [spread([curve.launch for curve in runs]) for runs in list(curves.values())[:2]]
         lowest = min(np.nanmin(curve.values) for runs in curves.values() for curve in runs)
