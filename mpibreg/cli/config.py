@@ -28,7 +28,7 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
     for key, value in table.items():
         name = key.replace("_", "-").lower()
         name = "output" if name in ("o", "log") else name
-        if name in ("config", "log") or (name != "output" and name.replace("-", "_") not in vars(arguments)):
+        if name == "config" or (name != "output" and name.replace("-", "_") not in vars(arguments)):
             raise InputError(f"{path}: {command} has no option {key!r}. See mpibreg {command} --help.")
         if value is False:
             continue

@@ -18,8 +18,10 @@ from mpibreg.settings import Settings
 PACE = 0.001
 
 
-def make_job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool = True) -> Job:
-    problem, simulated = problem_of(arguments), "workers" in arguments
+def make_job(
+    arguments: argparse.Namespace, workers: int, alarm: Alarm, *, central: bool = True, simulated: bool = False
+) -> Job:
+    problem = problem_of(arguments)
     options = options_of(arguments, problem)
     if problem.built_in:
         options = {"pace": PACE, "slow": {workers - 1: 5, workers: 10} if workers > 1 else {}} | options

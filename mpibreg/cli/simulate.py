@@ -21,5 +21,5 @@ def run(arguments: argparse.Namespace) -> int:
     disturbances = Disturbances(arguments.jitter or 0.0, chance, factor, arguments.growth or 0.0, arguments.seed or 0)
     alarm = Alarm()
     alarm.listen_for_signals()
-    result = run_simulated(make_job(arguments, workers, alarm), workers, Stretch(disturbances, workers))
+    result = run_simulated(make_job(arguments, workers, alarm, simulated=True), workers, Stretch(disturbances, workers))
     return EXIT_CODES.get(result.status, 0)

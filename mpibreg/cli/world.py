@@ -1,6 +1,9 @@
-"""Join the MPI job that the launcher started, or say why that cannot work."""
+"""Join the MPI job that the launcher started, or say why that cannot work; and end it by force."""
 
+import contextlib
 import os
+import sys
+import time
 from typing import Any
 
 from mpibreg.cli import launcher
@@ -34,3 +37,26 @@ def join() -> Any:
     if MPI.COMM_WORLD.size == 1 and (launched[1] or launched[0]):
         raise InputError(f"The launcher started several processes, but {library} sees each one alone. {_ADVICE}")
     return MPI.COMM_WORLD
+
+
+def joined() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return bool(mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1)
+
+
+def has_lost_workers() -> bool:
+    """Whether MPI_Finalize would hang."""
+    return joined() and bool(getattr(sys.modules.get("mpibreg.engine.mpi_job"), "abandoned", None))
+
+
+def abort(code: int) -> None:
+    """End every rank with this exit code. A process that is alone just goes on."""
+    if not joined():
+        return
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    time.sleep(0.2)  # for the launcher to pass on the output
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice would read as a crash
+    sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(code)
+    time.sleep(5)  # MPICH's Abort can return before the launcher acts on it
+    os._exit(code)

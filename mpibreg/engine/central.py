@@ -9,22 +9,20 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.engine import legs, resume
-from mpibreg.engine import messages as m
-from mpibreg.engine.balance import WORTH_SAYING, Balancer, imbalance
+from mpibreg.engine.advice import advice
+from mpibreg.engine.balance import Balancer
 from mpibreg.engine.ledger import Ledger
 from mpibreg.engine.monitor import Monitor
 from mpibreg.engine.outcome import Ending, Observer, Result
+from mpibreg.engine.probe import evaluate_now
 from mpibreg.engine.serving import NEW_LEG, Serving
 from mpibreg.engine.team import Interrupted, NotFinite, Stalled, Team, spell_ranks
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.base import State
-from mpibreg.model.objective import Sample
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
-
-_BOTTLENECK = 0.6  # of the central machine's time
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class CentralMachine:
                 raise
             status = "diverged"
         result = self.ledger.result(status)
-        remarks = self._remarks()
+        remarks = advice(self.team, self.leg, self.ledger, self.layout.shared)
         self.ledger.commit(status)
         return Ending(result, self.writer.delays.table(), remarks)
 
@@ -134,7 +132,13 @@ class CentralMachine:
                 self._give_up_on(stall.workers)
                 status = NEW_LEG
             if status != NEW_LEG:
-                return self._last_evaluation() if status == "limit" else status
+                break
+        # `fast` has evaluated its best point already. The others evaluate only now and then.
+        if status == "limit" and not (self.settings.method.algorithm == "fast" and self.ledger.monitor.count):
+            assert self.ledger.central
+            if loss := evaluate_now(self.team, self.ledger.central.x, self.leg.rows):
+                status = self.ledger.observe(loss, self.leg.totals) or status
+        return status
 
     def _wants_new_leg(self) -> bool:
         team = self.team
@@ -182,53 +186,14 @@ class CentralMachine:
             try:
                 rows, checksum = legs.load(team, shares, self.checksum is not None, allowance)
             except InputError as error:
-                advice = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
-                raise RunError(f"The rows cannot be read again: {error} {advice}") from error
+                way_out = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
+                raise RunError(f"The rows cannot be read again: {error} {way_out}") from error
             if self.checksum not in (None, checksum):
                 raise RunError("The rows cannot be read again: the problem's files have changed since the run began.")
         self.leg = legs.survey(team, rows, self.settings, allowance)
         self._begin_leg(shares, state)
 
-    def _last_evaluation(self) -> str:
-        """Evaluate the last iterate, unless that means a long wait. `fast` has evaluated its best one."""
-        team, ledger, members = self.team, self.ledger, self.leg.rows
-        assert ledger.central
-        if self.settings.method.algorithm == "fast" and ledger.monitor.count:
-            return "limit"
-        x, deadline = ledger.central.x, team.link.now() + 2 + 4 * max(team.usual(members))
-        with contextlib.suppress(Stalled):
-            if not team.gather(deadline):
-                return "limit"
-            for worker in members:
-                team.link.orders[worker].first[:] = x
-                team.send(worker, m.EVALUATE, team.link.orders[worker].with_one)
-            if team.gather(deadline):
-                replies = [team.link.replies[worker] for worker in members]
-                value, gradient = (
-                    sum(r.head[m.VALUE] for r in replies),
-                    sum((r.first for r in replies), 0 * x),
-                )
-                return ledger.observe(Sample(x, float(value), gradient), self.leg.totals) or "limit"
-        return "limit"
-
     def _record_failure(self, error: Exception) -> None:
         self.ledger.facts["error"] = str(error)
         with contextlib.suppress(RunError, InputError):
             self.ledger.commit("failed")
-
-    def _remarks(self) -> tuple[str, ...]:
-        remarks, team = [], self.team
-        gain = imbalance(team, self.leg)[0]
-        if gain > WORTH_SAYING and self.layout.shared and not self.settings.cluster.balance:
-            remarks.append(f"--balance would make the slowest worker's gradient about {gain:.1f} times shorter.")
-        elapsed = self.ledger.seconds() - self.writer.previous.get("seconds", 0.0)
-        busy = team.link.busy / elapsed if elapsed > 1 else 0.0
-        if busy > _BOTTLENECK and len(team.ranks) > 1:
-            remarks.append(
-                f"Rank 0 was busy {busy:.0%} of the time, so it is the bottleneck. Use fewer workers with more threads."
-            )
-        if self.dropped:
-            remarks.append(
-                f"The answer leaves out the {self.ledger.facts['dropped']:,} rows of {spell_ranks(self.dropped)}."
-            )
-        return tuple(remarks)

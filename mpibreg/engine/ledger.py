@@ -47,7 +47,7 @@ class Ledger:
     def result(self, status: str) -> Result:
         monitor, proven = self.monitor, not math.isnan(self.monitor.bound)
         bound, gap = (monitor.bound, monitor.gap) if proven else (None, None)
-        return Result(monitor.x.copy(), monitor.best, bound, gap, status, self.k, self.seconds())
+        return Result(monitor.x, monitor.best, bound, gap, status, self.k, self.seconds())
 
     def commit(self, status: str) -> None:
         assert self.central

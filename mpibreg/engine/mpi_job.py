@@ -4,7 +4,7 @@ import atexit
 import json
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -18,12 +18,12 @@ from mpibreg.engine.team import spell_ranks
 from mpibreg.engine.worker import Seat, Worker
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition
+from mpibreg.inputs.sources import Source
 from mpibreg.runlog.writer import Writer
 
-T = TypeVar("T")
 _PATIENCE = 3.0  # seconds for a worker to say goodbye, beyond the gradient it is on
 
-abandoned: list[tuple[MpiLink, list[int]]] = []
+abandoned: list[MpiLink] = []
 """Links with workers that never said goodbye. Their buffers must live on, and MPI_Finalize would hang."""
 
 
@@ -37,33 +37,16 @@ class _Sight(NamedTuple):
     shared: bool = False
 
 
-def agree(comm: MPI.Comm, step: Callable[[], T]) -> list[T]:
-    """Take a step of the set-up on every rank, and share what it gave. If it fails on one, it fails on all."""
-    value, cause = None, None
-    try:
-        value = step()
-    except Exception as error:
-        cause = error
-    poll(comm.Ibarrier().Test, crowded=True)
-    answers = comm.allgather((value, cause and _describe(cause, comm.rank)))
-    for _, fault in answers:
-        if fault:
-            raise _error(fault) from cause
-    return [value for value, _ in answers]
-
-
 def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
     if comm.size == 1:
         return run_here(make_job())
     with ExitStack() as stack:
         comm, before = comm.Dup(), len(abandoned)  # so that no message of the caller's can match one of ours
         stack.callback(lambda: comm.Free() if len(abandoned) == before else None)
-        mine: list[Any] = []
-        sights = agree(comm, lambda: _prepare(comm, make_job(), mine, stack))
-        job, opened = mine
+        job, opened, sights = _set_up(comm, make_job, stack)
         cores = share_cores([sight.place for sight in sights], job.settings.cluster.threads)
         layout, (threads, crowded) = _layout(sights, cores), cores[comm.rank]
-        if comm.rank == 0:
+        if isinstance(opened, Writer):
             with numerics(1):
                 return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
         seat = Seat(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
@@ -71,16 +54,26 @@ def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
             return _outcome(serve(comm, Worker(seat, opened, job.settings), crowded, job.alarm))
 
 
-def _prepare(comm: MPI.Comm, job: Job, mine: list[Any], stack: ExitStack) -> _Sight:
-    """Rank 0 claims the log, and a worker opens the problem. `mine` gets the job and what was opened."""
-    plain = job.settings.plain()
-    model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
-    if comm.rank == 0:
-        mine += [job, stack.enter_context(closing(job.claim_log(comm.size - 1)))]
-        return _Sight(Place.here(), model)
-    source = job.open_source()
-    mine += [job, source]
-    return _Sight(Place.here(), model, source.partition, source.columns, source.shared)
+def _set_up(comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack) -> tuple[Job, Writer | Source, list[_Sight]]:
+    """Rank 0 claims the log, and the workers open the problem. If that fails on one rank, it fails on all."""
+    sight, cause = None, None
+    opened: Writer | Source
+    try:
+        job = make_job()
+        plain = job.settings.plain()
+        model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
+        if comm.rank == 0:
+            opened, sight = stack.enter_context(closing(job.claim_log(comm.size - 1))), _Sight(Place.here(), model)
+        else:
+            opened = source = job.open_source()
+            sight = _Sight(Place.here(), model, source.partition, source.columns, source.shared)
+    except Exception as error:
+        cause = error
+    poll(comm.Ibarrier().Test, crowded=True)  # so that quick ranks do not spin against those still reading
+    sights, faults = zip(*comm.allgather((sight, cause and _describe(cause, comm.rank))))
+    if any(faults):
+        raise _error(next(filter(None, faults))) from cause
+    return job, opened, list(sights)
 
 
 def _layout(sights: list[_Sight], cores: list[tuple[int, bool]]) -> Layout:
@@ -122,7 +115,7 @@ def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer) -> Result:
         patience += 60  # the caller's program goes on, and should not be aborted over a slow gradient
     if silent := link.close(last_word, patience):
         job.observer.note(f"{spell_ranks(silent).capitalize()} did not stop, so the job will end by MPI_Abort.")
-        abandoned.append((link, silent))
+        abandoned.append(link)
         atexit.register(MPI.COMM_WORLD.Abort, int(cause is not None))
     try:
         return _outcome(last_word)

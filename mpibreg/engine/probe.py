@@ -3,11 +3,14 @@
 A point rides along with each worker's next order. The answers are added up as they come.
 """
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from mpibreg.arrays import Vector
+from mpibreg.engine import messages as m
+from mpibreg.engine.team import Stalled, Team
 from mpibreg.model.objective import Sample
 
 EPOCHS_APART = 16
@@ -26,3 +29,20 @@ class Probe:
         self.value += value
         self.gradient += gradient
         return None if self.asked or self.unasked else Sample(self.x, self.value, self.gradient)
+
+
+def evaluate_now(team: Team, x: Vector, workers: Collection[int]) -> Sample | None:
+    """The loss at one last point, unless that means a long wait."""
+    probe, deadline = Probe(x, ()), team.link.now() + 2 + 4 * max(team.usual(workers))
+    loss = None
+    with contextlib.suppress(Stalled):
+        if not team.gather(deadline):
+            return None
+        for worker in workers:
+            team.link.orders[worker].first[:] = x
+            team.send(worker, m.EVALUATE, team.link.orders[worker].with_one)
+            probe.asked.add(worker)
+        for worker in workers if team.gather(deadline) else ():
+            reply = team.link.replies[worker]
+            loss = probe.add(worker, float(reply.head[m.VALUE]), reply.first)
+    return loss

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from mpibreg.engine import messages as m
 from mpibreg.engine.grace import Grace
@@ -113,8 +114,10 @@ class Serving:
 
     def _observe(self, loss: Sample) -> None:
         self.status = self.ledger.observe(loss, self.leg.totals)
-        if self.observer.evaluated and self.observer.evaluated(self.ledger.result("running")):
-            self.status = self.status or "limit"
+        if self.observer.evaluated:
+            state = self.ledger.result("running")
+            if self.observer.evaluated(replace(state, x=state.x.copy())):  # the caller may write to x
+                self.status = self.status or "limit"
 
     def _time_is_up(self) -> None:
         self.deadline = self.end

@@ -124,7 +124,7 @@ class Poisson(CountLoss):
         if totals.data == 0:
             return totals.background
         scale = 1 / np.fmax.reduce(pull / room)  # an empty column gives 0/0, which fmax passes over
-        rest = max(totals.data - x @ pull, 0.0) if totals.background else 0.0  # r·(b/z)
+        rest = max(totals.data - float(x @ pull), 0.0) if totals.background else 0.0  # r·(b/z)
         if scale * rest > totals.data:  # any smaller scale is feasible too, and this one is the best
             scale = totals.data / rest
         return float(value + totals.data * (1 + np.log(scale)) - totals.column_sums @ x - scale * rest)

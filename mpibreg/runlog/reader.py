@@ -15,7 +15,6 @@ from mpibreg.errors import InputError
 from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, TABLES
 from mpibreg.runlog.lock import is_being_written
 
-_ATTRIBUTES = ("status", "algorithm", "loss", "geometry", "workers", "iterations", "objective", "lower_bound")
 _JSON_ATTRIBUTES = ("settings", "inputs", "versions", "hosts")
 
 
@@ -42,7 +41,9 @@ class Run:
             self.attrs = {name: _plain(value) for name, value in self._file.attrs.items()}
             _check_format(self.path, self.attrs)
             self.attrs |= {name: json.loads(self.attrs[name]) for name in _JSON_ATTRIBUTES}
-            self.status, _, _, _, _, _, self.objective, self.lower_bound = (self.attrs[name] for name in _ATTRIBUTES)
+            self.status: str = self.attrs["status"]
+            self.objective: float | None = self.attrs["objective"]
+            self.lower_bound: float | None = self.attrs["lower_bound"]
             self.delays = {name: self._file["delays"][name][:] for name in DELAYS}
             self._tables = {table: {name: self._file[table][name] for name in TABLES[table]} for table in TABLES}
         except Exception as error:
@@ -98,11 +99,15 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 def pieces(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
     """Some columns of a table, a slab of rows at a time."""
     columns = [run._tables[table][name] for name in names]
-    for rows in slabs(len(columns[0]), 4):
+    for rows in slabs(length(run, table), 4):
         try:
             yield [column[rows] for column in columns]
         except OSError as error:
             raise InputError(f"{run.path} is a damaged run log: {error}") from error
+
+
+def length(run: Run, table: str) -> int:
+    return len(next(iter(run._tables[table].values())))
 
 
 def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:

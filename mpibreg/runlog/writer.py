@@ -17,7 +17,7 @@ from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
 from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, TABLES
 from mpibreg.runlog.lock import Lock
-from mpibreg.runlog.reader import Run, checkpoint, pieces
+from mpibreg.runlog.reader import Run, checkpoint, length, pieces
 from mpibreg.settings import Logging
 
 _COST = 0.01  # the part of the run that batches may take
@@ -82,7 +82,7 @@ class Writer:
 
     def _continue(self, run: Run) -> None:
         self.previous, self.checkpoint = run.attrs, checkpoint(run) | {"solution": run.solution}
-        self.written = {table: len(next(iter(run._tables[table].values()))) for table in TABLES}
+        self.written = {table: length(run, table) for table in TABLES}
         self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
         self.spent = run.attrs["log_seconds"]
         before = run.delays["compute_seconds"] + run.delays["idle_seconds"]

@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from helpers import PAPER, PAPER_MINIMUM, cvxpy_minimum, logged, objective, read_log, until
 
@@ -169,3 +170,32 @@ sys.exit(main.main())
     assert (job.output.count("Rank 2"), job.output.count(cause)) == (1, 1), job.output
     assert logged("status") == "failed"
     assert_resumes(cli)
+
+
+def test_a_stopped_receiver_of_large_messages_does_not_block_rank_0(start):
+    sparse.save_npz("A.npz", sparse.eye_array(10**6, format="csr"), compressed=False)
+    np.save("b.npy", np.arange(1.0, 10**6 + 1))
+    words = ("--matrix", "A.npz", "--data", "b.npy", "--loss", "kl", "--algorithm", "async", "--step", 0.01)
+    job = start(3, *words, "--checkpoint-every", 0.3, "-o", "run.h5")
+    until(lambda: logged("iterations") > 4)
+    for _ in range(3):
+        job.rank(2).suspend()
+        before = logged("iterations")
+        until(lambda: logged("iterations") > before + 40, 30)  # noqa: B023
+        job.rank(2).resume()
+    job.rank(0).terminate()
+    assert job.wait() == 75
+
+
+def test_a_crash_outside_the_gradient_ends_the_job(start):
+    program = """
+import sys
+from mpibreg.cli import launcher, main
+from mpibreg.engine.worker import Worker
+if launcher.rank_and_size()[0] == 2:
+    del Worker.duration
+sys.exit(main.main())
+"""
+    job = start(3, program=("-c", program))
+    assert job.wait(30) == 1
+    assert job.output.count("AttributeError") == 1

@@ -47,6 +47,20 @@ def test_a_balanced_run_moves_rows_and_replays(start, cli):
     assert cli("replay", "run.h5")[0] == 0
 
 
+def test_the_summary_warns_when_rank_0_is_the_bottleneck(start):
+    program = """
+import sys, time
+from mpibreg.cli import main
+from mpibreg.methods.paper import AsyncCentral
+receive = AsyncCentral.receive
+AsyncCentral.receive = lambda *arguments: time.sleep(0.01) or receive(*arguments)
+sys.exit(main.main())
+"""
+    job = start(3, "--algorithm", "async", "--max-iterations", 150, program=("-c", program))
+    assert job.wait() == 0
+    assert "bottleneck" in job.output
+
+
 def test_deblurring_in_strips(start):
     random = np.random.default_rng(0)
     psf = random.random((3, 4))
