@@ -1,0 +1,58 @@
+"""The examples in the docs run, and the references are complete."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import mpibreg
+from mpibreg.cli import parser
+
+from helpers import MPIEXEC, PAPER, ROOT, SEARCH_PATH, read_log
+
+
+def examples(page, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M))
+
+
+def run(command, tmp_path):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    variables = os.environ | {"PATH": SEARCH_PATH, "MPIEXEC_TIMEOUT": "100"}
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, env=variables, timeout=150)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/commands.md"])
+def test_shell_examples(page, tmp_path):
+    script = examples(page, "sh").replace("mpiexec", shlex.join(MPIEXEC))
+    run(["bash", "-ec", script], tmp_path)
+    assert all((tmp_path / name).exists() for name in re.findall(r" -o (\S+)", script))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/run-log.md", "docs/inputs.md"])
+def test_python_examples(page, tmp_path):
+    script = examples(page, "python")
+    assert script
+    run([sys.executable, "-c", script], tmp_path)
+
+
+def test_the_samples_solve(cli, tmp_path):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    commands = re.findall(r"`mpibreg ([^`]*data/[^`]*)`", (ROOT / "data/README.md").read_text())
+    assert [cli(*command.split())[0] for command in commands] == [0] * 4
+
+
+def test_every_flag_is_in_the_reference():
+    flags = {flag for name in parser.COMMANDS for flag in re.findall(r"--[a-z0-9-]+", parser.build(name).format_help())}
+    documented = set(re.findall(r"--[a-z0-9-]+", (ROOT / "docs/commands.md").read_text()))
+    assert flags - documented == {"--version"}
+
+
+def test_every_name_in_the_log_is_in_the_reference():
+    mpibreg.solve(PAPER.A, PAPER.b, log="run.h5")
+    documented = set(re.findall(r"(\w+)`", (ROOT / "docs/run-log.md").read_text()))
+    assert {name.rpartition("/")[2] for name in read_log("run.h5")} <= documented
