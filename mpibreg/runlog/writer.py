@@ -166,7 +166,9 @@ class Writer:
 
 
 def _columns(table: str, rows: list[tuple[Any, ...]]) -> dict[str, Array]:
-    return {name: np.array(column, dtype) for (name, dtype), column in zip(TABLES[table].items(), zip(*rows))}
+    types = [(name, dtype, np.shape(value)) for (name, dtype), value in zip(TABLES[table].items(), rows[0])]
+    records = np.fromiter(rows, types, len(rows))
+    return {name: np.ascontiguousarray(records[name]) for name in TABLES[table]}
 
 
 def _write(
