@@ -16,7 +16,7 @@ _PATIENCE = 200  # times the grace: waiting out a hiccup costs less than regroup
 class Grace:
     def __init__(self, grace: float, team: Team, leg: Leg) -> None:
         self.grace, self.team, self.members = grace, team, np.array(list(leg.rows))
-        self.shares = leg.bands.sum(axis=1) / leg.bands.sum()
+        self.shares = leg.shares
         used = leg.bands.sum(axis=0) > 0
         self.cover = leg.bands[:, used] / leg.bands[:, used].sum(axis=0)
         self.allowance = math.inf

@@ -32,10 +32,14 @@ class Leg:
     gamma: float
     unexplained: int
 
+    @property
+    def shares(self) -> Array:
+        """Each member's part of the sum of A."""
+        return self.bands.sum(axis=1) / self.bands.sum()
+
     def central(self, settings: Settings, state: State) -> Central:
         if settings.method.algorithm == "fast":
-            shares = dict(zip(self.rows, self.bands.sum(axis=1) / self.bands.sum()))
-            return FastCentral(settings.objective, self.totals, shares, state)
+            return FastCentral(settings.objective, self.totals, dict(zip(self.rows, self.shares)), state)
         setting = Setting(settings.objective, self.gamma, len(self.rows))
         return RULES[settings.method.algorithm][0](setting, state["x"])
 

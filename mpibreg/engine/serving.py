@@ -70,7 +70,7 @@ class Serving:
         now = self.link.now() - ledger.origin
         self.trace.append((worker, now, k - sent_at, ledger.epoch, seconds))
 
-        if self.fast and len(team.busy) == len(team.away.intersection(team.busy)):
+        if self.fast and team.idle():
             self._plan(self.fast)
         recipients = self.central.receive(worker, reply.first, value)
         if self.fast and self.fast.evaluated:

@@ -64,9 +64,13 @@ class Team:
             return [worker for worker in ready if worker not in self.away]
         return ready
 
+    def idle(self) -> bool:
+        """Whether the only answers owed are those of workers that the run goes on without."""
+        return self.busy.keys() <= self.away
+
     def gather(self, deadline: float = math.inf, allowance: float = 0.0) -> bool:
         """Wait until nobody is busy, or the deadline. `allowance` is added to the stall timeout."""
-        while len(self.busy) > len(self.away.intersection(self.busy)):
+        while not self.idle():
             if self.link.now() >= deadline:
                 return False
             ready = self.wait(deadline)

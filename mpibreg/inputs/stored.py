@@ -77,29 +77,25 @@ class DenseOnDisk(Stored):
         self.read = read
 
     def take(self, rows: Array, dtype: type) -> Array:
+        shape = (rows.size, *self.shape[1:])
+        memory.require(math.prod(shape) * np.dtype(dtype).itemsize, f"A worker's part of {self.name}", _MORE_NODES)
+        taken: Array = np.empty(shape, dtype)
+        self._fill(taken, rows)
+        return taken
+
+    def _fill(self, taken: Array, rows: Array) -> None:
         width = math.prod(self.shape[1:])
-        memory.require(rows.size * width * np.dtype(dtype).itemsize, f"A worker's part of {self.name}", _MORE_NODES)
-        taken: Array = np.empty((rows.size, *self.shape[1:]), dtype)
         for at, start, stop in _runs(rows):
             for slab in slabs(stop - start, width):
                 taken[at + slab.start : at + slab.stop] = self.read(start + slab.start, start + slab.stop)
-        return taken
 
 
-class TransposedOnDisk(Stored):
+class TransposedOnDisk(DenseOnDisk):
     """A column-major matrix: `read` gives whole columns, and the wanted rows are picked from them."""
 
-    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int], Array]):
-        super().__init__(name, shape, dtype)
-        self.read = read
-
-    def take(self, rows: Array, dtype: type) -> Array:
-        size = rows.size * math.prod(self.shape[1:]) * np.dtype(dtype).itemsize
-        memory.require(size, f"A worker's part of {self.name}", _MORE_NODES)
-        taken: Array = np.empty((rows.size, *self.shape[1:]), dtype)
+    def _fill(self, taken: Array, rows: Array) -> None:
         for slab in slabs(self.shape[-1], math.prod(self.shape[:-1])):
             taken[..., slab] = self.read(slab.start, slab.stop).T[rows]
-        return taken
 
 
 class CsrOnDisk(Stored):

@@ -33,9 +33,7 @@ def as_text(run: Run, everyone: bool) -> str:
     image = f", an image of {'x'.join(map(str, run.shape))}" if run.shape else ""
     method = f"{data['geometry']} geometry, step {settings['step']:g}/L = {data['gamma']:.4g}"
     method = f"grace {settings['grace']}" if data["algorithm"] == "fast" else method
-    clock = (
-        " (simulated)" if data["simulated"] else " (emulated speeds)" if settings["pace"] or settings["slow"] else ""
-    )
+    clock = summary.clock_note(data["simulated"], bool(settings["pace"] or settings["slow"]))
     lines = [
         f"status      {run.status}: {meaning}",
         *([f"error       {data['error']}"] if data["error"] else []),

@@ -53,7 +53,7 @@ class Reporter:
             say("\n".join(map(one_line, ending.remarks)))
             if result.status == "interrupted":
                 return
-        clock = " (simulated)" if self.simulated else " (emulated speeds)" if cluster.pace or cluster.slow else ""
+        clock = summary.clock_note(self.simulated, bool(cluster.pace or cluster.slow))
         lines = [f"status      {result.status}: {summary.MEANINGS[result.status]}"]
         lines += summary.accuracy_lines(result.objective, result.lower_bound, result.gap)
         length = f"{result.iterations:,} arrivals in {result.seconds:.3g} s{clock}"

@@ -26,6 +26,11 @@ def accuracy_lines(objective: float | None, bound: float | None, gap: float | No
     return [f"F           {objective:.10g}", f"proven gap  {proof}"]
 
 
+def clock_note(simulated: bool, emulated: bool) -> str:
+    """What follows a time that is not a real cluster's."""
+    return " (simulated)" if simulated else " (emulated speeds)" if emulated else ""
+
+
 def seconds_each(delays: dict[str, Array]) -> Array:
     return delays["compute_seconds"] / np.maximum(delays["updates"], 1)
 
