@@ -8,7 +8,7 @@ from typing import Any
 from mpibreg.cli import parser
 from mpibreg.errors import InputError
 from mpibreg.inputs.files import reading
-from mpibreg.inputs.text import decode
+from mpibreg.inputs.formats.text import decode
 
 
 def apply_config(command: str, arguments: argparse.Namespace) -> None:

@@ -5,9 +5,9 @@ import argparse
 from mpibreg.cli.config import apply_config
 from mpibreg.cli.jobs import make_job
 from mpibreg.cli.main import EXIT_CODES
-from mpibreg.engine.disturbances import Disturbances, Stretch
 from mpibreg.engine.job import run_simulated
 from mpibreg.engine.signals import Alarm
+from mpibreg.engine.transport.disturbances import Disturbances, Stretch
 from mpibreg.errors import InputError
 
 _MOST_WORKERS = 10_000

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpibreg.engine import resume
-from mpibreg.engine.central import CentralMachine, Layout
-from mpibreg.engine.cores import Place
-from mpibreg.engine.links import Link, LocalLink, SimulatedLink
+from mpibreg.engine.central import resume
+from mpibreg.engine.central.machine import CentralMachine, Layout
+from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Observer, Result
 from mpibreg.engine.signals import Alarm
-from mpibreg.engine.team import Team
-from mpibreg.engine.worker import Seat, Worker
+from mpibreg.engine.transport.links import Link, LocalLink, SimulatedLink
+from mpibreg.engine.worker.cores import Place
+from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
 from mpibreg.inputs.problem import read_start
 from mpibreg.inputs.sources import MatrixSource, Opener, OperatorSource, Source
@@ -101,7 +101,7 @@ def in_process_workers(source: Source, settings: Settings, threads: tuple[int, .
     if isinstance(source, MatrixSource):
         source.keep = len(threads) > 1
     size = (len(threads), source.partition.rows, source.columns)
-    return [Worker(Seat(rank, *size, count), source, settings) for rank, count in enumerate(threads, 1)]
+    return [Worker(Position(rank, *size, count), source, settings) for rank, count in enumerate(threads, 1)]
 
 
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from mpibreg.engine import messages as m
-from mpibreg.engine.central import Layout
-from mpibreg.engine.cores import Place, share_cores
+from mpibreg.engine.central.machine import Layout
+from mpibreg.engine.central.team import spell_ranks
 from mpibreg.engine.job import Job, blas_threads, numerics, run_here
-from mpibreg.engine.mpi_link import MpiLink, poll, serve
 from mpibreg.engine.outcome import Result
-from mpibreg.engine.team import spell_ranks
-from mpibreg.engine.worker import Seat, Worker
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.transport.mpi import MpiLink, poll, serve
+from mpibreg.engine.worker.cores import Place, share_cores
+from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.sources import Source
@@ -27,7 +27,7 @@ abandoned: list[MpiLink] = []
 """Links with workers that never said goodbye. Their buffers must live on, and MPI_Finalize would hang."""
 
 
-class _Sight(NamedTuple):
+class _Opening(NamedTuple):
     """What one rank found when it opened the problem."""
 
     place: Place
@@ -43,58 +43,60 @@ def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
     with ExitStack() as stack:
         comm, before = comm.Dup(), len(abandoned)  # so that no message of the caller's can match one of ours
         stack.callback(lambda: comm.Free() if len(abandoned) == before else None)
-        job, opened, sights = _set_up(comm, make_job, stack)
-        cores = share_cores([sight.place for sight in sights], job.settings.cluster.threads)
-        layout, (threads, crowded) = _layout(sights, cores), cores[comm.rank]
+        job, opened, openings = _set_up(comm, make_job, stack)
+        cores = share_cores([opening.place for opening in openings], job.settings.cluster.threads)
+        layout, (threads, crowded) = _layout(openings, cores), cores[comm.rank]
         if isinstance(opened, Writer):
             with numerics(1):
                 return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
-        seat = Seat(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
+        position = Position(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
         with numerics(blas_threads(opened, threads)):
-            return _outcome(serve(comm, Worker(seat, opened, job.settings), crowded, job.alarm))
+            return _outcome(serve(comm, Worker(position, opened, job.settings), crowded, job.alarm))
 
 
-def _set_up(comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack) -> tuple[Job, Writer | Source, list[_Sight]]:
+def _set_up(
+    comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack
+) -> tuple[Job, Writer | Source, list[_Opening]]:
     """Rank 0 claims the log, and the workers open the problem. If that fails on one rank, it fails on all."""
-    sight, cause = None, None
+    opening, cause = None, None
     opened: Writer | Source
     try:
         job = make_job()
         plain = job.settings.plain()
         model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
         if comm.rank == 0:
-            opened, sight = stack.enter_context(closing(job.claim_log(comm.size - 1))), _Sight(Place.here(), model)
+            opened, opening = stack.enter_context(closing(job.claim_log(comm.size - 1))), _Opening(Place.here(), model)
         else:
             opened = source = job.open_source()
-            sight = _Sight(Place.here(), model, source.partition, source.columns, source.shared)
+            opening = _Opening(Place.here(), model, source.partition, source.columns, source.shared)
     except Exception as error:
         cause = error
     poll(comm.Ibarrier().Test, crowded=True)  # so that quick ranks do not spin against those still reading
-    sights, faults = zip(*comm.allgather((sight, cause and _describe(cause, comm.rank))))
+    openings, faults = zip(*comm.allgather((opening, cause and _describe(cause, comm.rank))))
     if any(faults):
         raise _error(next(filter(None, faults))) from cause
-    return job, opened, list(sights)
+    return job, opened, list(openings)
 
 
-def _layout(sights: list[_Sight], cores: list[tuple[int, bool]]) -> Layout:
-    workers = dict(enumerate(sights[1:], 1))
-    if odd := [rank for rank, sight in workers.items() if sight.model != sights[0].model]:
+def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
+    workers = dict(enumerate(openings[1:], 1))
+    if odd := [rank for rank, opening in workers.items() if opening.model != openings[0].model]:
         raise InputError(f"Rank {odd[0]} was given another objective or algorithm than rank 0. They must agree.")
-    holders = {rank: sight for rank, sight in workers.items() if sight.partition.rows}
+    holders = {rank: opening for rank, opening in workers.items() if opening.partition.rows}
     if not holders:
         raise InputError("No worker brought any rows. Rank 0 holds none; the others pass their own.")
     first, usual = next(iter(holders.items()))
-    for rank, sight in holders.items():
-        if sight.columns != usual.columns or (usual.shared and sight.partition != usual.partition):
+    for rank, opening in holders.items():
+        if opening.columns != usual.columns or (usual.shared and opening.partition != usual.partition):
             sizes = (
                 f"{s.partition.rows:,} rows and {s.columns:,} columns on rank {r}"
-                for r, s in ((first, usual), (rank, sight))
+                for r, s in ((first, usual), (rank, opening))
             )
             raise InputError(f"A has {', but '.join(sizes)}.")
-    counts = tuple(float(sight.partition.rows) for sight in workers.values())
+    counts = tuple(float(opening.partition.rows) for opening in workers.values())
     partition = usual.partition if usual.shared else Partition(int(sum(counts)), strip=1)
     shares = (1.0,) * len(workers) if usual.shared else counts
-    hosts = json.dumps(list(dict.fromkeys(sight.place.host for sight in sights)))
+    hosts = json.dumps(list(dict.fromkeys(opening.place.host for opening in openings)))
     threads = tuple(count for count, _ in cores[1:])
     return Layout(partition, usual.columns, shares, usual.shared, threads, attributes={"hosts": hosts})
 

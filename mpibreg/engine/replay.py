@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mpibreg.engine import legs
-from mpibreg.engine import messages as m
+from mpibreg.engine.central import assignment
+from mpibreg.engine.central.team import Team
 from mpibreg.engine.job import in_process_workers, numerics
-from mpibreg.engine.links import SimulatedLink
 from mpibreg.engine.signals import Alarm
-from mpibreg.engine.team import Team
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.errors import InputError
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.sources import Source
@@ -65,10 +65,10 @@ class Replay:
         _, _, workers, shares, counts, threads = zip(*rows)
         self.link = SimulatedLink(in_process_workers(self.source, self.settings, threads), lambda *_: 1.0)
         team = Team(self.link, Alarm(), math.inf)
-        checksum = legs.load(team, shares, check)[1]
+        checksum = assignment.load(team, shares, check)[1]
         if check and checksum != self.run.attrs["checksum"]:
             raise InputError(f"{self.run.path} belongs to a different problem: the checksums of A and b differ.")
-        leg = legs.survey(team, {worker: count for worker, count in zip(workers, counts) if count}, self.settings)
+        leg = assignment.survey(team, {worker: count for worker, count in zip(workers, counts) if count}, self.settings)
         self.central, self.waiting = leg.central(self.settings, state), set()
         self._send(list(leg.rows))
 

@@ -14,10 +14,11 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
-from mpibreg.inputs import containers, memory
+from mpibreg.inputs import memory
+from mpibreg.inputs.formats import containers
+from mpibreg.inputs.formats.table import read_table
+from mpibreg.inputs.formats.text import decode
 from mpibreg.inputs.stored import DenseOnDisk, InMemory, Stored, TransposedOnDisk
-from mpibreg.inputs.table import read_table
-from mpibreg.inputs.text import decode
 
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff", ".fits"}
 

@@ -12,8 +12,8 @@ from mpibreg.arrays import Vector
 from mpibreg.errors import InputError
 from mpibreg.inputs import examples
 from mpibreg.inputs.checks import checked_vector
-from mpibreg.inputs.containers import open_hdf5
 from mpibreg.inputs.files import locate, open_array, reading
+from mpibreg.inputs.formats.containers import open_hdf5
 from mpibreg.inputs.sources import BlurSource, MatrixSource, Opener, Source, held, image_shape
 from mpibreg.model.losses import Loss
 

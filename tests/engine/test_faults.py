@@ -191,7 +191,7 @@ def test_a_crash_outside_the_gradient_ends_the_job(start):
     program = """
 import sys
 from mpibreg.cli import launcher, main
-from mpibreg.engine.worker import Worker
+from mpibreg.engine.worker.worker import Worker
 if launcher.rank_and_size()[0] == 2:
     del Worker.duration
 sys.exit(main.main())

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mpibreg
-from mpibreg.engine.cores import Place, share_cores
-from mpibreg.engine.monitor import Monitor
+from mpibreg.engine.central.monitor import Monitor
+from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.settings import Settings
 
 from helpers import PAPER, PAPER_MINIMUM, low_counts, objective, read_log, schedule, simulate

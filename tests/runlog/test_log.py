@@ -23,7 +23,7 @@ KL = {"loss": "kl", "l1": 0.01}
 
 def test_a_log_written_in_many_batches(monkeypatch):
     monkeypatch.setattr("mpibreg.runlog.writer.Writer.due", lambda self: True)
-    monkeypatch.setattr("mpibreg.engine.serving._CHORES_EVERY", 0.002)
+    monkeypatch.setattr("mpibreg.engine.central.serving._CHORES_EVERY", 0.002)
     options = {"algorithm": "async", "max_iterations": 1503, "log_every": 100}
     simulate(PAPER.A, PAPER.b, 5, schedule("random"), log="run.h5", **options, **KL)
     log = read_log("run.h5")

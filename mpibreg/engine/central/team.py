@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Sequence
 from statistics import median_low
 
 from mpibreg.arrays import Vector
-from mpibreg.engine import messages as m
-from mpibreg.engine.links import Link
 from mpibreg.engine.signals import Alarm
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.transport.links import Link
 from mpibreg.errors import InputError, RunError
 
 

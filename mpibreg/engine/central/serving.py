@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from mpibreg.engine import messages as m
-from mpibreg.engine.grace import Grace
-from mpibreg.engine.ledger import Ledger
-from mpibreg.engine.legs import Leg
+from mpibreg.engine.central.assignment import Assignment
+from mpibreg.engine.central.grace import Grace
+from mpibreg.engine.central.probe import EPOCHS_APART, Probe
+from mpibreg.engine.central.recorder import Recorder
+from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Observer
-from mpibreg.engine.probe import EPOCHS_APART, Probe
-from mpibreg.engine.team import Team
+from mpibreg.engine.transport import messages as m
 from mpibreg.methods.fast import FastCentral
 from mpibreg.model.objective import Sample
 
@@ -22,19 +22,21 @@ NEW_LEG = "new leg"
 class Serving:
     """`wants_new_leg` is asked at the end of each epoch, before the replies go out."""
 
-    def __init__(self, team: Team, ledger: Ledger, leg: Leg, observer: Observer, wants_new_leg: Callable[[], bool]):
-        assert ledger.central
-        self.team, self.ledger, self.leg, self.observer = team, ledger, leg, observer
-        self.link, self.central, self.wants_new_leg = team.link, ledger.central, wants_new_leg
-        self.limits, self.writer = ledger.settings.limits, ledger.writer
+    def __init__(
+        self, team: Team, recorder: Recorder, leg: Assignment, observer: Observer, wants_new_leg: Callable[[], bool]
+    ):
+        assert recorder.central
+        self.team, self.recorder, self.leg, self.observer = team, recorder, leg, observer
+        self.link, self.central, self.wants_new_leg = team.link, recorder.central, wants_new_leg
+        self.limits, self.writer = recorder.settings.limits, recorder.writer
         self.trace = self.writer.rows["trace"]
-        self.sent_at = dict.fromkeys(leg.rows, ledger.k)
-        self.epoch_start, self.unheard = ledger.k, set(leg.rows)
+        self.sent_at = dict.fromkeys(leg.rows, recorder.k)
+        self.epoch_start, self.unheard = recorder.k, set(leg.rows)
         self.fast = self.central if isinstance(self.central, FastCentral) else None
-        self.grace = Grace(ledger.settings.method.grace, team, leg) if self.fast else None
+        self.grace = Grace(recorder.settings.method.grace, team, leg) if self.fast else None
         self.probe = None if self.fast else Probe(self.central.x, leg.rows)
         self.next_probe = math.inf
-        self.end = self.deadline = ledger.origin + self.limits.max_time
+        self.end = self.deadline = recorder.origin + self.limits.max_time
         self.status: str | None = None
 
     def run(self) -> str:
@@ -55,9 +57,9 @@ class Serving:
         return self.status
 
     def _arrive(self, worker: int) -> None:
-        ledger, team, probe, reply = self.ledger, self.team, self.probe, self.link.replies[worker]
+        recorder, team, probe, reply = self.recorder, self.team, self.probe, self.link.replies[worker]
         _, seconds, value = reply.head.tolist()
-        k = ledger.k = ledger.k + 1
+        k = recorder.k = recorder.k + 1
         del team.busy[worker]
         probed = probe is not None and worker in probe.asked
         team.times[worker].append(seconds / 2 if probed else seconds)
@@ -66,9 +68,9 @@ class Serving:
         if sent_at >= self.epoch_start:
             self.unheard.discard(worker)
             if new_epoch := not self.unheard:
-                ledger.epoch, self.epoch_start, self.unheard = ledger.epoch + 1, k, set(self.sent_at)
-        now = self.link.now() - ledger.origin
-        self.trace.append((worker, now, k - sent_at, ledger.epoch, seconds))
+                recorder.epoch, self.epoch_start, self.unheard = recorder.epoch + 1, k, set(self.sent_at)
+        now = self.link.now() - recorder.origin
+        self.trace.append((worker, now, k - sent_at, recorder.epoch, seconds))
 
         if self.fast and team.idle():
             self._plan(self.fast)
@@ -76,14 +78,14 @@ class Serving:
         if self.fast and self.fast.evaluated:
             self._observe(self.fast.evaluated)
         elif probe and probed and (loss := probe.add(worker, value, reply.second)):
-            self.probe, self.next_probe = None, ledger.epoch + EPOCHS_APART
+            self.probe, self.next_probe = None, recorder.epoch + EPOCHS_APART
             self._observe(loss)
         if k >= self.limits.max_iterations:
             self.status = self.status or "limit"
         if new_epoch and not self.status:
             if self.wants_new_leg():
                 self.status = NEW_LEG
-            elif ledger.epoch >= self.next_probe:
+            elif recorder.epoch >= self.next_probe:
                 self.probe, self.next_probe = Probe(self.central.x, self.leg.rows), math.inf
         if recipients and not self.status:
             self._reply(recipients)
@@ -94,7 +96,7 @@ class Serving:
         x, probe = self.central.x, self.probe
         for worker in recipients:
             order = self.link.orders[worker]
-            order.first[:], self.sent_at[worker] = x, self.ledger.k
+            order.first[:], self.sent_at[worker] = x, self.recorder.k
             if probe and worker in probe.unasked:
                 probe.unasked.remove(worker)
                 probe.asked.add(worker)
@@ -109,13 +111,13 @@ class Serving:
         assert self.grace
         slow = self.grace.slow_workers()
         for worker in sorted(slow ^ fast.slow):
-            self.ledger.event("slow" if worker in slow else "quick", worker)
+            self.recorder.event("slow" if worker in slow else "quick", worker)
         fast.slow = slow
 
     def _observe(self, loss: Sample) -> None:
-        self.status = self.ledger.observe(loss, self.leg.totals)
+        self.status = self.recorder.observe(loss, self.leg.totals)
         if self.observer.evaluated:
-            state = self.ledger.result("running")
+            state = self.recorder.result("running")
             if self.observer.evaluated(replace(state, x=state.x.copy())):  # the caller may write to x
                 self.status = self.status or "limit"
 
@@ -125,15 +127,15 @@ class Serving:
             self.status = "limit"
         elif self.fast and self.grace and (late := self.fast.overdue()):
             if self.grace.can_go_on(self.fast.pack.difference(late)):
-                self.ledger.event("go on", min(late))
+                self.recorder.event("go on", min(late))
                 self._reply(self.fast.go_on())
             else:
                 self.deadline = min(self.end, self.link.now() + self.grace.allowance)
 
     def _chores(self) -> None:
         if self.writer.due():
-            self.ledger.commit("running")
+            self.recorder.commit("running")
         if self.observer.tick:
-            self.observer.tick(self.ledger.result("running"), self.team.silent())
-        if self.ledger.settings.cluster.stall_timeout < math.inf:
+            self.observer.tick(self.recorder.result("running"), self.team.silent())
+        if self.recorder.settings.cluster.stall_timeout < math.inf:
             self.team.check_stalls()

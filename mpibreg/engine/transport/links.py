@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from mpibreg.arrays import Vector
-from mpibreg.engine import messages as m
-from mpibreg.engine.worker import Worker
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.worker.worker import Worker
 
 TICK = 0.05
 """The longest that a real link waits, so that signals and time limits are noticed."""
@@ -34,7 +34,7 @@ class _InProcess:
     latency = busy = 0.0
 
     def __init__(self, workers: Sequence[Worker]) -> None:
-        self.workers = {worker.seat.rank: worker for worker in workers}
+        self.workers = {worker.position.rank: worker for worker in workers}
         self.orders = {rank: worker.order for rank, worker in self.workers.items()}
         self.replies = {rank: worker.reply for rank, worker in self.workers.items()}
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mpibreg.engine.legs import Leg
-from mpibreg.engine.team import Team
+from mpibreg.engine.central.assignment import Assignment
+from mpibreg.engine.central.team import Team
 
 WORTH_SAYING = 1.5
 _WORTH_DOING = 1.2
 _LASTING = 5  # epochs in a row
 
 
-def imbalance(team: Team, leg: Leg) -> tuple[float, dict[int, float]]:
+def imbalance(team: Team, leg: Assignment) -> tuple[float, dict[int, float]]:
     """How many times shorter the slowest gradient could be, and each member's rows a second."""
     usual, rows = np.array(team.usual(leg.rows)), np.array(list(leg.rows.values()))
     if not usual.all():
@@ -27,7 +27,7 @@ class Balancer:
     def __init__(self) -> None:
         self.probing, self.streak, self.lost = True, 0, 0.0
 
-    def advise(self, team: Team, leg: Leg, reload_seconds: float) -> dict[int, float] | None:
+    def advise(self, team: Team, leg: Assignment, reload_seconds: float) -> dict[int, float] | None:
         """Call at the end of each epoch. Return new weights when it is time to use them."""
         gain, speeds = imbalance(team, leg)
         probing, self.probing = self.probing, False

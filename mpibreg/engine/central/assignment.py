@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.engine import messages as m
-from mpibreg.engine.team import Team
+from mpibreg.engine.central.team import Team
+from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
 from mpibreg.inputs.checksum import MODULUS
 from mpibreg.inputs.partition import Shares
@@ -24,7 +24,7 @@ _BANDS = 32
 
 
 @dataclass(frozen=True)
-class Leg:
+class Assignment:
     rows: dict[int, int]  # of each member: a worker that takes part
     totals: Totals
     bands: Array  # for each member, its column sums added up over bands of columns
@@ -57,7 +57,7 @@ def load(team: Team, shares: Shares, checksum: bool, allowance: float = math.inf
     return {worker: rows for worker, (rows, _, _) in answers.items() if rows}, f"{digest:016x}"
 
 
-def survey(team: Team, rows: dict[int, int], settings: Settings, allowance: float = math.inf) -> Leg:
+def survey(team: Team, rows: dict[int, int], settings: Settings, allowance: float = math.inf) -> Assignment:
     """Collect the members' totals, and tell them the step."""
     for worker in rows:
         team.times[worker].clear()
@@ -77,4 +77,4 @@ def survey(team: Team, rows: dict[int, int], settings: Settings, allowance: floa
     gamma = settings.method.step / smoothness
     for worker in rows:
         team.link.orders[worker].head[m.GAMMA :] = gamma, len(rows)
-    return Leg(rows, totals, bands, smoothness, gamma, int(sum(reply.tail[4] for reply in replies)))
+    return Assignment(rows, totals, bands, smoothness, gamma, int(sum(reply.tail[4] for reply in replies)))

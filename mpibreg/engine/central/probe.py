@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.engine import messages as m
-from mpibreg.engine.team import Stalled, Team
+from mpibreg.engine.central.team import Stalled, Team
+from mpibreg.engine.transport import messages as m
 from mpibreg.model.objective import Sample
 
 EPOCHS_APART = 16

@@ -10,7 +10,7 @@ import numpy as np
 from mpibreg.arrays import Vector
 from mpibreg.blocks.block import Block
 from mpibreg.blocks.part import Part, make_block
-from mpibreg.engine import messages as m
+from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
 from mpibreg.inputs.checksum import MODULUS
 from mpibreg.inputs.sources import Source
@@ -19,7 +19,7 @@ from mpibreg.methods.paper import RULES, AsyncWorker
 from mpibreg.settings import Settings
 
 
-class Seat(NamedTuple):
+class Position(NamedTuple):
     """A worker's place in the job."""
 
     rank: int
@@ -30,9 +30,12 @@ class Seat(NamedTuple):
 
 
 class Worker:
-    def __init__(self, seat: Seat, source: Source, settings: Settings) -> None:
-        self.seat, self.source, self.settings = seat, source, settings
-        self.order, self.reply = m.Message(seat.columns, seat.workers), m.Message(seat.columns, seat.workers)
+    def __init__(self, position: Position, source: Source, settings: Settings) -> None:
+        self.position, self.source, self.settings = position, source, settings
+        self.order, self.reply = (
+            m.Message(position.columns, position.workers),
+            m.Message(position.columns, position.workers),
+        )
         self.held: tuple[Block, Vector, Vector] | None = None
         self.part: Part | None = None
         self.rule: AsyncWorker | None = None
@@ -61,7 +64,7 @@ class Worker:
         cluster = self.settings.cluster
         if not self.gradients:
             return took
-        return max(took, cluster.pace * self.load * self.gradients) * cluster.slow.get(self.seat.rank, 1.0)
+        return max(took, cluster.pace * self.load * self.gradients) * cluster.slow.get(self.position.rank, 1.0)
 
     def _compute(self, kind: float) -> Vector:
         assert self.part
@@ -86,12 +89,14 @@ class Worker:
 
     def _load(self) -> Vector:
         self.held = self.part = self.rule = None  # so that a worker never holds two blocks
-        seat, count, digest = self.seat, 0, 0
-        if rows := self.source.load(seat.rank, tuple(self.order.body[: seat.workers].tolist()), seat.threads):
-            self.held, count = (make_block(rows.matrix, seat.threads), rows.b, rows.background), rows.b.size
+        position, count, digest = self.position, 0, 0
+        if rows := self.source.load(
+            position.rank, tuple(self.order.body[: position.workers].tolist()), position.threads
+        ):
+            self.held, count = (make_block(rows.matrix, position.threads), rows.b, rows.background), rows.b.size
             if self.order.head[m.WANTS_CHECKSUM]:
                 digest = self.source.checksum(rows) % MODULUS
-        self.load = count * seat.workers / seat.rows
+        self.load = count * position.workers / position.rows
         self.reply.body[:3] = count, *divmod(digest, 1 << 32)
         return self.reply.all[: m.HEAD + 3]
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
-from mpibreg.inputs import numerals
+from mpibreg.inputs.formats import numerals
+from mpibreg.inputs.formats.text import Line, find_delimiter, read_lines, split
 from mpibreg.inputs.stored import InMemory
-from mpibreg.inputs.text import Line, find_delimiter, read_lines, split
 
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "i", "no", "no.", "nr", "#", "unnamed: 0"}
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mpibreg.engine.legs import Leg
-from mpibreg.engine.team import Team
+from mpibreg.engine.central.assignment import Assignment
+from mpibreg.engine.central.team import Team
 
 _LEAST_SHARE = 0.45  # of A, below which a pack's surrogate misleads more than it helps
 _LEAST_COVER = 0.2  # of every band of columns
@@ -14,7 +14,7 @@ _PATIENCE = 200  # times the grace: waiting out a hiccup costs less than regroup
 
 
 class Grace:
-    def __init__(self, grace: float, team: Team, leg: Leg) -> None:
+    def __init__(self, grace: float, team: Team, leg: Assignment) -> None:
         self.grace, self.team, self.members = grace, team, np.array(list(leg.rows))
         self.shares = leg.shares
         used = leg.bands.sum(axis=0) > 0

@@ -10,10 +10,10 @@ import numpy as np
 from mpi4py import MPI
 
 from mpibreg.arrays import Vector
-from mpibreg.engine import messages as m
-from mpibreg.engine.links import TICK
 from mpibreg.engine.signals import Alarm
-from mpibreg.engine.worker import Worker
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.transport.links import TICK
+from mpibreg.engine.worker.worker import Worker
 
 T = TypeVar("T")
 _SPIN = 2e-4  # seconds of polling before the first nap, on a shared core

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.engine.links import Link
-from mpibreg.engine.monitor import Monitor
+from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
+from mpibreg.engine.transport.links import Link
 from mpibreg.methods.base import Central
 from mpibreg.model.objective import Sample
 from mpibreg.model.totals import Totals
@@ -16,7 +16,7 @@ from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
 
 
-class Ledger:
+class Recorder:
     def __init__(self, settings: Settings, link: Link, writer: Writer) -> None:
         self.settings, self.link, self.writer = settings, link, writer
         self.k: int = writer.previous.get("iterations", 0)

@@ -1,0 +1,1 @@
+"""How orders and replies travel: over MPI, in one process, or on a simulated clock."""

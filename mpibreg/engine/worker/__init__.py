@@ -1,0 +1,1 @@
+"""A worker: an order in, a reply out."""
