@@ -1,11 +1,15 @@
 """Solve from Python."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from mpibreg.engine.job import Job, run_here
 from mpibreg.engine.outcome import Observer, Result
-from mpibreg.errors import InputError
+from mpibreg.engine.signals import Alarm
+from mpibreg.errors import InputError, RunError
+from mpibreg.inputs import memory
+from mpibreg.inputs.problem import read_support
 from mpibreg.inputs.sources import from_arrays, held
 from mpibreg.settings import Settings
 
@@ -16,6 +20,8 @@ def solve(
     *,
     background: Any = None,
     x0: Any = None,
+    mask: Any = None,
+    support: Any = None,
     comm: Any = None,
     callback: Callable[[Result], object] | None = None,
     verbose: bool = False,
@@ -33,6 +39,10 @@ def solve(
         Goes with `b`.
     x0 : array, optional
         The starting point. With `comm`, rank 0's counts.
+    mask : array or "nan", optional
+        Goes with `b`, and is true at the measurements to leave out. The masks of NumPy's masked arrays count too.
+    support : array, optional
+        True where x may be other than 0. With `comm`, every rank passes it.
     comm : mpi4py intracommunicator, optional
         Every rank of it must call, with the same options. Without it, no MPI is loaded.
     callback : callable, optional
@@ -61,27 +71,30 @@ def solve(
     """
 
     def make_job() -> Job:
-        settings = Settings.of(options)
+        settings = Settings.of(options, None if support is None else read_support(held("support", support)))
         if comm is not None and comm.size > 1 and comm.rank == 0 and not (A is None and b is None):
             raise InputError("Rank 0 is the central machine and holds no rows: it passes None for A and b.")
-        observer = Observer(evaluated=callback)
+        observer = Observer(evaluated=callback, warn=lambda text: warnings.warn(text, stacklevel=2))
         if verbose:
             from mpibreg.report.progress import Reporter
 
             observer = Reporter(settings, "lines").observer(callback)
         return Job(
             settings,
-            lambda: from_arrays(A, b, background, settings.objective.loss, settings.cluster.storage),
+            lambda: from_arrays(A, b, background, mask, settings.objective.loss, settings.cluster.storage),
             start=None if x0 is None else held("x0", x0),
             observer=observer,
         )
 
-    if comm is None:
-        result = run_here(make_job())
-    else:
-        from mpibreg.engine.mpi_job import run_on
+    try:
+        if comm is None:
+            result = run_here(make_job())
+        else:
+            from mpibreg.engine.mpi_job import run_on
 
-        result = run_on(comm, make_job)
+            result = run_on(comm, make_job, Alarm())
+    except MemoryError as error:
+        raise RunError(memory.exhausted(error)) from error
     if result.status == "interrupted":
         raise KeyboardInterrupt
     return result

@@ -10,6 +10,7 @@ Vector: TypeAlias = NDArray[np.float64]
 Array: TypeAlias = NDArray[Any]
 
 SLAB_ENTRIES = 1 << 20
+ROUNDING = float(np.finfo(float).eps)
 
 
 def slabs(rows: int, width: int = 1) -> Iterator[slice]:
@@ -22,6 +23,11 @@ def slabs(rows: int, width: int = 1) -> Iterator[slice]:
 def is_sparse(matrix: Any) -> bool:
     """Recognise SciPy's sparse types without importing SciPy."""
     return hasattr(matrix, "tocsr") and hasattr(matrix, "nnz")
+
+
+def bytes_of(matrix: Any) -> int:
+    """Zero for an operator."""
+    return int(matrix.data.nbytes + matrix.indices.nbytes if is_sparse(matrix) else getattr(matrix, "nbytes", 0))
 
 
 def is_operator(matrix: Any) -> bool:

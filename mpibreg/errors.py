@@ -1,5 +1,8 @@
 """The two ways in which a solve can fail."""
 
+import importlib
+from typing import Any
+
 
 class InputError(ValueError):
     """A file or an option is wrong. The message names the place, the cause and the way out."""
@@ -7,3 +10,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The run could not go on: a worker failed, or the log could not be written."""
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a package that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise InputError(f"{purpose} needs {package}: pip install {package} (the extra '{extra}').") from error

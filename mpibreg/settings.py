@@ -2,17 +2,22 @@
 
 import math
 import numbers
+from argparse import ArgumentTypeError
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
+from datetime import timedelta
 from typing import Any
 
+from mpibreg import values
+from mpibreg.arrays import Array
 from mpibreg.errors import InputError
+from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
 from mpibreg.model.losses import LOSSES, CountLoss, Loss
 from mpibreg.model.objective import Objective
-from mpibreg.model.roughness import Roughness
+from mpibreg.model.roughness import Huber, RelativeDifference, Roughness
 
-ALGORITHMS = ("fast", "async", "sync", "piag")
+PENALTIES = ("quadratic", "relative")
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Model:
     shape: tuple[int, ...] | None = None
     smooth: float = 0.0
     edge: float = math.inf
+    penalty: str = "quadratic"
+    gamma: float = 2.0
+    epsilon: float | None = None
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class Cluster:
-    balance: bool = False
+    balance: bool | None = None  # None is on for `fast`, where the rows can move
     threads: int | None = None
     storage: str | None = None
     pace: float = 0.0
@@ -68,6 +76,8 @@ _NUMBERS = {
     "l1": (True, False, False),
     "smooth": (True, False, False),
     "edge": (False, True, False),
+    "gamma": (True, False, False),
+    "epsilon": (True, False, False),
     "step": (False, False, False),
     "grace": (True, True, False),
     "tol": (True, False, False),
@@ -79,6 +89,9 @@ _NUMBERS = {
     "log_every": (False, False, True),
     "checkpoint_every": (False, False, False),
 }
+_SPELLINGS: dict[str, Any] = {"shape": values.shape, "slow": values.slowdowns}
+_SPELLINGS |= dict.fromkeys(("max_time", "stall_timeout", "checkpoint_every"), values.duration)
+_SWITCHES = ("nonnegative", "balance", "drop_stalled", "resume", "overwrite")
 
 
 @dataclass(frozen=True)
@@ -91,8 +104,9 @@ class Settings:
     objective: Objective
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
+    def of(cls, options: Mapping[str, Any], support: Array | None = None) -> "Settings":
         """Check options given by name. None stands for the default."""
+        options = _without_aliases(options)
         if unknown := set(options) - set(OPTIONS):
             raise InputError(f"There is no option {min(unknown)!r}. The options are {', '.join(OPTIONS)}.")
         given = {name: _checked(name, value) for name, value in options.items() if value is not None}
@@ -102,7 +116,7 @@ class Settings:
         )
         assert isinstance(model, Model) and isinstance(method, Method) and isinstance(limits, Limits)
         assert isinstance(cluster, Cluster) and isinstance(logging, Logging)
-        objective = _objective(model)
+        objective = _objective(model, support)
         if logging.resume and (logging.log is None or logging.overwrite):
             raise InputError("--resume needs -o to name the run log, and does not go with --overwrite.")
         if cluster.drop_stalled and math.isinf(cluster.stall_timeout):
@@ -128,16 +142,47 @@ class Settings:
         if shape and math.prod(shape) != columns:
             spelled = "x".join(map(str, shape))
             raise InputError(f"--shape {spelled} has {math.prod(shape):,} entries, but A has {columns:,} columns.")
+        if (support := self.objective.support) is not None and support.size != columns:
+            raise InputError(f"--support has {support.size:,} entries, but A has {columns:,} columns.")
         for rank in self.cluster.slow:
             if not 1 <= rank <= workers:
                 raise InputError(f"--slow names rank {rank}, but the workers are ranks 1 to {workers}.")
 
 
+def _without_aliases(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags --output and --no-balance set options of other names."""
+    named = dict(options)
+    if (output := named.pop("output", None)) is not None:
+        named["log"] = output
+    if _checked("resume", named.pop("no_balance", None) or False):
+        named["balance"] = False
+    return named
+
+
+def _parsed(name: str, value: Any) -> Any:
+    """A value from its spelling on the command line."""
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if not isinstance(value, str):
+        return value
+    try:
+        if name in _SPELLINGS:
+            return _SPELLINGS[name](value.strip())
+        if name in _SWITCHES:
+            return {"true": True, "false": False}[value.lower()]
+        return float(value) if name in _NUMBERS else value
+    except ArgumentTypeError as error:
+        raise InputError(f"--{name.replace('_', '-')}: {error}.") from None
+    except (KeyError, ValueError):
+        return value
+
+
 def _checked(name: str, value: Any) -> Any:
-    flag = "--" + name.replace("_", "-")
+    flag, value = "--" + name.replace("_", "-"), _parsed(name, value)
+    if name in _SWITCHES:
+        return bool(value)
     if name in _NUMBERS:
         zero, infinite, whole = _NUMBERS[name]
-        value = math.inf if isinstance(value, str) and value == "inf" else value
         good = isinstance(value, numbers.Real) and (float(value) > 0 or (zero and value == 0))
         if not good or (math.isinf(value) and not infinite) or (whole and value != int(value)):
             kind = "whole number" if whole else "number" if infinite else "finite number"
@@ -157,7 +202,7 @@ def _checked(name: str, value: Any) -> Any:
     return str(value) if name == "log" else value
 
 
-def _objective(model: Model) -> Objective:
+def _objective(model: Model, support: Array | None) -> Objective:
     loss = model.loss if isinstance(model.loss, Loss) else LOSSES.get(model.loss)
     if loss is None:
         raise InputError(f"There is no loss {model.loss!r}. The losses are {', '.join(LOSSES)}.")
@@ -171,12 +216,31 @@ def _objective(model: Model) -> Objective:
         if type(geometry) is not Euclidean:
             raise InputError(f"--nonnegative goes with --geometry euclidean, not {geometry.name}.")
         geometry = Euclidean(nonnegative=True)
-    if model.smooth and not model.shape:
+    if support is not None and model.shape and support.ndim > 1 and support.shape == model.shape[::-1] != model.shape:
+        raise InputError(f"--support has shape {support.shape}, but x has {model.shape}. Transpose it.")
+    signed = not isinstance(loss, CountLoss) and geometry in GEOMETRIES.values()
+    if model.penalty == "relative" and signed:
+        raise InputError("--penalty relative is for x ≥ 0. With least squares, add --nonnegative.")
+    return Objective(loss, geometry, model.l1, _roughness(model), None if support is None else support.ravel())
+
+
+def _roughness(model: Model) -> Roughness | None:
+    if model.penalty not in PENALTIES:
+        raise InputError(f"There is no penalty {model.penalty!r}. The penalties are {', '.join(PENALTIES)}.")
+    relative = model.penalty == "relative"
+    if math.isfinite(model.edge) and relative:
+        raise InputError("--edge goes with --penalty quadratic. The relative penalty keeps edges by --gamma.")
+    if not relative and (model.gamma != Model.gamma or model.epsilon is not None):
+        raise InputError("--gamma and --epsilon go with --penalty relative.")
+    if not model.smooth:
+        if math.isfinite(model.edge):
+            raise InputError("--edge changes the smoothness penalty, so it needs --smooth.")
+        return None
+    if not model.shape:
         raise InputError("--smooth needs --shape, such as 100x100, to know which entries are neighbours.")
-    if math.isfinite(model.edge) and not model.smooth:
-        raise InputError("--edge changes the smoothness penalty, so it needs --smooth.")
-    roughness = Roughness(model.shape, model.smooth, model.edge) if model.smooth and model.shape else None
-    return Objective(loss, geometry, model.l1, roughness)
+    if relative:
+        return RelativeDifference(shape=model.shape, weight=model.smooth, gamma=model.gamma, epsilon=model.epsilon)
+    return Huber(shape=model.shape, weight=model.smooth, edge=model.edge)
 
 
 def _algorithm(method: Method, objective: Objective) -> str:

@@ -18,7 +18,7 @@ from scipy.special import kl_div
 from mpibreg.engine.job import Job as Solve
 from mpibreg.engine.job import run_simulated
 from mpibreg.inputs import examples
-from mpibreg.inputs.sources import MatrixSource, held
+from mpibreg.inputs.sources import MatrixSource, held, held_measurements
 from mpibreg.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -63,10 +63,9 @@ def low_counts(seed, m=90, n=30):
     return A, random.poisson(A @ random.random(n)).astype(float)
 
 
-def simulate(A, b, workers, stretch=lambda worker, count: 1.0, background=None, **options):
-    settings = Settings.of({"pace": 1.0, "max_time": np.inf, **options})
-    extra = None if background is None else held("r", background)
-    source = MatrixSource(held("A", A), held("b", b), extra, settings.objective.loss, None)
+def simulate(A, b, workers, stretch=lambda worker, count: 1.0, background=None, mask=None, support=None, **options):
+    settings = Settings.of({"pace": 1.0, "max_time": np.inf, **options}, support)
+    source = MatrixSource(held("A", A), held_measurements(b, background, mask), settings.objective.loss)
     return run_simulated(Solve(settings, lambda: source), workers, stretch)
 
 

@@ -1,17 +1,23 @@
 """A worker's rows as an operator, and as a small matrix."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Vector, is_sparse, slabs
+from mpibreg.arrays import Array, Vector, is_sparse, slabs
 from mpibreg.model.losses import CountLoss, Loss
 
+FUSED_FROM = 500_000
+"""Entries. Below this, a block sits in the cache, and loading Numba would cost more than it saves."""
 
-class Moments(NamedTuple):
-    row_sums: Vector
-    column_sums: Vector
-    squares: Vector  # Σᵢ wᵢ aᵢⱼ², or an upper bound on it
+LEAST_SLOPE = -20.0
+"""In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch."""
+
+_SAMPLED_ROWS = 256  # that tell how dense a dense matrix is
+_SILVER = (
+    math.sqrt(2) - 1
+)  # deals rows to subsets evenly, and out of step with the golden ratio that deals them to workers
 
 
 class Block:
@@ -39,9 +45,35 @@ class Block:
         """Whether `sweep` leaves out the rows with b = 0, and gives z = 0 for them."""
         return False
 
-    def moments(self, weights: Vector) -> Moments:
-        row_sums = _denoised(self.matvec(np.ones(self.shape[1])))
-        return Moments(row_sums, self.column_sums(), np.abs(_denoised(self.rmatvec(weights * row_sums))))
+    def live_rows(self, support: Array | None) -> Array:
+        """Whether each row has an entry in a column of the support. It is negative where the row's sum is."""
+        self.row_sums = _denoised(self.matvec(np.ones(self.shape[1]) if support is None else support * 1.0))
+        return np.sign(self.row_sums)
+
+    def squares(self, weights: Vector) -> Vector:
+        """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
+        return np.abs(_denoised(self.rmatvec(weights * self.row_sums)))
+
+    def entries(self) -> int:
+        """How many are not zero, or 0 if a subset of the rows costs as much as all of them."""
+        return 0
+
+    def subsets(self, numbers: Array, count: int) -> list[Any]:
+        """Split the rows, whose numbers in the whole problem are given, so that each part is a fair sample."""
+        labels = (numbers * _SILVER % 1 * count).astype(np.uint8)
+        return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+
+    def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:
+        """Aᵀ(slope at x − `slopes`) on one of the `subsets`. With `keep`, the new slopes replace the old."""
+        part = self.subset(rows)
+        new = np.maximum(loss.slope(part.matvec(x) + r[rows], b[rows]), LEAST_SLOPE)
+        change = part.rmatvec(new - slopes[rows])
+        if keep:
+            slopes[rows] = new
+        return change
+
+    def subset(self, rows: Array) -> "Block":
+        return Block(Picked(self.matrix, rows))
 
     def column_sums(self) -> Vector:
         return _denoised(self.rmatvec(np.ones(self.shape[0])))
@@ -65,12 +97,28 @@ class Block:
         return sum((column**2 for column in columns), np.zeros(self.shape[0]))
 
 
+class Picked:
+    """Some rows of an operator."""
+
+    def __init__(self, operator: Any, rows: Array) -> None:
+        self.operator, self.rows, self.shape = operator, rows, (rows.size, int(operator.shape[1]))
+
+    def matvec(self, x: Vector) -> Vector:
+        return np.asarray(self.operator.matvec(x)).reshape(-1)[self.rows]
+
+    def rmatvec(self, y: Vector) -> Vector:
+        spread = np.zeros(self.operator.shape[0])
+        spread[self.rows] = y
+        return self.operator.rmatvec(spread)
+
+
 class MatrixBlock(Block):
     """A dense or CSR matrix, multiplied by NumPy or SciPy."""
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
         self.transposed = matrix.T
+        self.copies: dict[bytes, Block] = {}
 
     def matvec(self, x: Vector) -> Vector:
         return self.matrix.dot(x)
@@ -82,9 +130,39 @@ class MatrixBlock(Block):
         z = self.matvec(x) + r
         return z, self.rmatvec(loss.slope(z, b))
 
-    def moments(self, weights: Vector) -> Moments:
-        squares = (self.matrix * self.matrix).T.dot(weights)
-        return Moments(self.matvec(np.ones(self.shape[1])), self.column_sums(), squares)
+    def live_rows(self, support: Array | None) -> Array:
+        matrix = self.matrix
+        if support is not None:
+            return self.matvec(support * 1.0) != 0
+        if not is_sparse(matrix):
+            live = matrix[:, 0] != 0
+            for rows in slabs(*self.shape):
+                doubtful = rows.start + np.flatnonzero(~live[rows])
+                live[doubtful] = matrix[doubtful].any(axis=1)
+            return live
+        live = np.diff(matrix.indptr) > 0
+        for row in np.flatnonzero(live)[matrix.data[matrix.indptr[:-1][live]] == 0].tolist():  # a stored zero
+            live[row] = matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]].any()
+        return live
+
+    def squares(self, weights: Vector) -> Vector:
+        if not is_sparse(self.matrix):
+            return weights.dot(self.matrix * self.matrix)
+        squared = type(self.matrix)((self.matrix.data**2, self.matrix.indices, self.matrix.indptr), shape=self.shape)
+        return squared.T.dot(weights)
+
+    def entries(self) -> int:
+        if is_sparse(self.matrix):
+            return int(self.matrix.nnz)
+        sample = self.matrix[:: max(1, self.shape[0] // _SAMPLED_ROWS)]
+        return int(np.count_nonzero(sample)) * self.shape[0] // len(sample)
+
+    def subset(self, rows: Array) -> Block:
+        if not is_sparse(self.matrix) or self.matrix.nnz >= FUSED_FROM:
+            return MatrixBlock(self.matrix[rows])
+        if (key := rows.tobytes()) not in self.copies:  # a small matrix takes longer to index than to multiply
+            self.copies[key] = MatrixBlock(self.matrix[rows])
+        return self.copies[key]
 
     def column_sums(self) -> Vector:
         return self.rmatvec(np.ones(self.shape[0]))

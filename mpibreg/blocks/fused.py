@@ -1,7 +1,6 @@
 """A large matrix, swept by the fused loops on several threads."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector, is_sparse
 from mpibreg.blocks import kernels
-from mpibreg.blocks.block import MatrixBlock, Moments
+from mpibreg.blocks.block import LEAST_SLOPE, MatrixBlock
 from mpibreg.model.losses import KullbackLeibler, LeastSquares, Loss, Phase, Poisson
+from mpibreg.threads import Threads
 
 # By exact type: a subclass may have another slope.
 _KINDS = {
@@ -21,6 +21,7 @@ _KINDS = {
 }
 _ENTRIES_IN_A_STRETCH = 250_000
 _STRETCHES_FOR_A_THREAD = 6
+_ENTRIES_FOR_A_THREAD = 50_000  # of a subset: about 0.08 ms of work, against 0.05 ms to wake the thread
 
 
 class FusedBlock(MatrixBlock):
@@ -34,19 +35,20 @@ class FusedBlock(MatrixBlock):
         # Each stretch has a gradient of its own, which must be small beside the stretch.
         most = int(before[-1]) // max(_ENTRIES_IN_A_STRETCH, 10 * n)
         count = max(1, min(most, _STRETCHES_FOR_A_THREAD * threads)) if threads > 1 else 1
-        self.threads = min(threads, count)
+        self.threads = Threads(min(threads, count))
         if self.sparse:
             indices = matrix.indices
             self.columns = indices.astype(np.uint16) if n <= 1 << 16 else indices.view(f"u{indices.itemsize}")
         cuts = [0, *np.searchsorted(before, np.linspace(0, before[-1], count + 1)[1:-1]), m]
         self.stretches = [slice(start, stop) for start, stop in pairwise(cuts)]
-        self.pool = ThreadPoolExecutor(max(1, self.threads - 1))
         self.sweep_loop = kernels.sparse_sweep if self.sparse else kernels.dense_sweep
-        self.moments_loop = kernels.sparse_moments if self.sparse else kernels.dense_moments
+        self.squares_loop = kernels.sparse_squares if self.sparse else kernels.dense_squares
         # Compile now, so that no gradient is timed with the compiler in it.
         nothing = np.zeros(0)
         self.sweep_loop(*self._arrays(slice(0, 0)), kernels.FORWARD, *[nothing] * 5)
-        self.moments_loop(*self._arrays(slice(0, 0)), *[nothing] * 4)
+        self.squares_loop(*self._arrays(slice(0, 0)), nothing, nothing)
+        if self.sparse:
+            self.renew(Poisson(), np.zeros(0, np.intp), nothing, nothing, nothing, nothing, False)
 
     def matvec(self, x: Vector) -> Vector:
         zeros = np.zeros(self.shape[0])
@@ -62,15 +64,26 @@ class FusedBlock(MatrixBlock):
     def skips_zero_counts(self, loss: Loss) -> bool:
         return self.sparse and type(loss) is Poisson
 
-    def moments(self, weights: Vector) -> Moments:
-        row_sums = np.zeros(self.shape[0])
-
+    def squares(self, weights: Vector) -> Vector:
         def work(rows: slice) -> Array:
-            sums = np.zeros((2, self.shape[1]))
-            self.moments_loop(*self._arrays(rows), weights[rows], row_sums[rows], *sums)
-            return sums
+            squares = np.zeros(self.shape[1])
+            self.squares_loop(*self._arrays(rows), weights[rows], squares)
+            return squares
 
-        return Moments(row_sums, *self._summed(work))
+        return self._summed(work, self.stretches)
+
+    def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:
+        if not self.sparse or (kind := _KINDS.get(type(loss))) is None:
+            return super().renew(loss, rows, x, b, r, slopes, keep)
+        arrays, (m, n) = self._arrays(slice(0, self.shape[0])), self.shape
+
+        def work(some: Array) -> Array:
+            change = np.zeros(n)
+            kernels.sparse_subset(*arrays, some, kind, x, b, r, slopes, keep, LEAST_SLOPE, change)
+            return change
+
+        count = max(1, min(self.threads.count, rows.size * self.matrix.nnz // m // max(_ENTRIES_FOR_A_THREAD, 2 * n)))
+        return self._summed(work, [rows[i * rows.size // count : (i + 1) * rows.size // count] for i in range(count)])
 
     def _sweep(self, kind: int, x: Vector, b: Vector, r: Vector) -> tuple[Vector, Vector]:
         z = np.zeros(self.shape[0])
@@ -80,23 +93,13 @@ class FusedBlock(MatrixBlock):
             self.sweep_loop(*self._arrays(rows), kind, x, b[rows], r[rows], z[rows], gradient)
             return gradient
 
-        return z, self._summed(work)
+        return z, self._summed(work, self.stretches)
 
-    def _summed(self, work: Callable[[slice], Array]) -> Array:
-        waiting, sums = iter(enumerate(self.stretches)), {}
-
-        def take() -> None:
-            for i, rows in waiting:
-                sums[i] = work(rows)
-
-        helpers = [self.pool.submit(take) for _ in range(self.threads - 1)]
-        take()
-        for helper in helpers:
-            helper.result()
-        # In a fixed order, so that the rounding does not depend on which thread took which stretch.
-        for i in range(1, len(sums)):
-            sums[0] += sums[i]
-        return sums[0]
+    def _summed(self, work: Callable[[Any], Array], items: list[Any]) -> Array:
+        total, *others = self.threads.map(work, items)
+        for other in others:
+            total += other
+        return total
 
     def _arrays(self, rows: slice) -> tuple[Array, ...]:
         if not self.sparse:

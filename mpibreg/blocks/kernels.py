@@ -1,6 +1,5 @@
 """Fused loops: each row is read from memory once, for both z = Ax + r and Aᵀ slope(z, b)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -10,21 +9,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.loops import compiled
 
 KL, POISSON, SQUARES, PHASE, FORWARD, ADJOINT = range(6)
-
-
-def _compiled(*fastmath: str) -> Callable[[Callable[..., Any]], Any]:
-    """Compile without the GIL. The flags never include those that assume away NaN and infinity."""
-
-    def compile_(function: Callable[..., Any]) -> Any:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder for the cache is writable
-            return numba.njit(**options)(function)
-
-    return compile_
 
 
 def _type_prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -45,7 +32,7 @@ def _type_prefetch(_: Any, array: Any, index: Any) -> Any:
 _prefetch: Any = intrinsic(_type_prefetch)
 
 
-@_compiled()
+@compiled()
 def _slope(kind: int, i: int, product: float, b: Vector, r: Vector, out: Vector) -> float:
     z = out[i] = product + r[i]
     if kind == POISSON:
@@ -59,7 +46,7 @@ def _slope(kind: int, i: int, product: float, b: Vector, r: Vector, out: Vector)
     return b[i] if kind == ADJOINT else 0.0
 
 
-@_compiled("reassoc", "contract")
+@compiled("reassoc", "contract")
 def dense_sweep(A: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector, g: Vector) -> None:
     """Eight rows at a time, far apart, so that eight long streams keep the memory busy."""
     m, n = A.shape
@@ -68,7 +55,7 @@ def dense_sweep(A: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector,
         a0, a1, a2, a3 = A[i], A[i + q], A[i + 2 * q], A[i + 3 * q]
         a4, a5, a6, a7 = A[i + 4 * q], A[i + 5 * q], A[i + 6 * q], A[i + 7 * q]
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-        for j in range(n):
+        for j in range(0 if kind == ADJOINT else n):
             v = x[j]
             s0, s1, s2, s3 = s0 + a0[j] * v, s1 + a1[j] * v, s2 + a2[j] * v, s3 + a3[j] * v
             s4, s5, s6, s7 = s4 + a4[j] * v, s5 + a5[j] * v, s6 + a6[j] * v, s7 + a7[j] * v
@@ -88,81 +75,98 @@ def dense_sweep(A: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector,
             g[j] += row[j] * weight
 
 
-@_compiled("contract")
+# Unsigned indices spare Numba its test for negative ones.
+_ONE, _TWO, _THREE, _FOUR = (np.uint64(number) for number in (1, 2, 3, 4))
+_AHEAD = np.uint64(512)
+
+
+@compiled("contract", inline=True)
+def _gather(data: Array, columns: Array, k: Any, stop: Any, x: Vector) -> float:
+    s0 = s1 = s2 = s3 = 0.0
+    while k + _FOUR <= stop:
+        _prefetch(data, k + _AHEAD)
+        s0 += data[k] * x[columns[k]]
+        s1 += data[k + _ONE] * x[columns[k + _ONE]]
+        s2 += data[k + _TWO] * x[columns[k + _TWO]]
+        s3 += data[k + _THREE] * x[columns[k + _THREE]]
+        k += _FOUR
+    while k < stop:
+        s0 += data[k] * x[columns[k]]
+        k += _ONE
+    return s0 + s1 + s2 + s3
+
+
+@compiled("contract", inline=True)
+def _scatter(data: Array, columns: Array, k: Any, stop: Any, weight: float, g: Vector, then: Any) -> None:
+    """`then` is where the next row starts, which is fetched meanwhile."""
+    while k + _FOUR <= stop:
+        _prefetch(data, then)
+        _prefetch(columns, then)
+        # Loaded before any store, which the compiler must assume could change them.
+        c0, c1, c2, c3 = columns[k], columns[k + _ONE], columns[k + _TWO], columns[k + _THREE]
+        a0, a1, a2, a3 = data[k], data[k + _ONE], data[k + _TWO], data[k + _THREE]
+        g[c0] += a0 * weight
+        g[c1] += a1 * weight
+        g[c2] += a2 * weight
+        g[c3] += a3 * weight
+        k += _FOUR
+        then += _FOUR
+    while k < stop:
+        g[columns[k]] += data[k] * weight
+        k += _ONE
+
+
+@compiled("contract")
 def sparse_sweep(
-    data: Array,
-    columns: Array,
-    starts: Array,
-    kind: int,
-    x: Vector,
-    b: Vector,
-    r: Vector,
-    z: Vector,
-    g: Vector,
+    data: Array, columns: Array, starts: Array, kind: int, x: Vector, b: Vector, r: Vector, z: Vector, g: Vector
 ) -> None:
     """With POISSON and ADJOINT, rows whose b is zero are skipped and their z is left alone."""
-    # Unsigned indices spare Numba its test for negative ones.
-    one, two, three, four, ahead = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4), np.uint64(512)
     for i in range(starts.size - 1):
         if b[i] == 0 and (kind == POISSON or kind == ADJOINT):  # noqa: SIM109
             continue
         start, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
-        s0 = s1 = s2 = s3 = 0.0
-        k = stop if kind == ADJOINT else start
-        while k + four <= stop:
-            _prefetch(data, k + ahead)
-            s0 += data[k] * x[columns[k]]
-            s1 += data[k + one] * x[columns[k + one]]
-            s2 += data[k + two] * x[columns[k + two]]
-            s3 += data[k + three] * x[columns[k + three]]
-            k += four
-        while k < stop:
-            s0 += data[k] * x[columns[k]]
-            k += one
-        weight = _slope(kind, i, s0 + s1 + s2 + s3, b, r, z)
-        k = stop if kind == FORWARD else start
-        while k + four <= stop:
-            _prefetch(columns, k + ahead)
-            # Loaded before any store, which the compiler must assume could change them.
-            c0, c1, c2, c3 = columns[k], columns[k + one], columns[k + two], columns[k + three]
-            a0, a1, a2, a3 = data[k], data[k + one], data[k + two], data[k + three]
-            g[c0] += a0 * weight
-            g[c1] += a1 * weight
-            g[c2] += a2 * weight
-            g[c3] += a3 * weight
-            k += four
-        while k < stop:
-            g[columns[k]] += data[k] * weight
-            k += one
+        weight = _slope(kind, i, 0.0 if kind == ADJOINT else _gather(data, columns, start, stop, x), b, r, z)
+        if kind != FORWARD:
+            _scatter(data, columns, start, stop, weight, g, start + _AHEAD)
 
 
-@_compiled("reassoc", "contract")
-def dense_moments(A: Array, weights: Vector, row_sums: Vector, sums: Vector, squares: Vector) -> None:
-    for i in range(A.shape[0]):
-        row, weight, total = A[i], weights[i], 0.0
-        for j in range(row.size):
-            entry = np.float64(row[j])
-            total += entry
-            sums[j] += entry
-            squares[j] += weight * entry * entry
-        row_sums[i] = total
-
-
-@_compiled("contract")
-def sparse_moments(
+@compiled("contract")
+def sparse_subset(
     data: Array,
     columns: Array,
     starts: Array,
-    weights: Vector,
-    row_sums: Vector,
-    sums: Vector,
-    squares: Vector,
+    rows: Array,
+    kind: int,
+    x: Vector,
+    b: Vector,
+    r: Vector,
+    slopes: Vector,
+    keep: bool,
+    least: float,
+    g: Vector,
 ) -> None:
+    """Add Aᵀ(slope − kept slope) over `rows`. A count of zero has the same slope wherever x is."""
+    for at in range(rows.size):
+        i = rows[at]
+        start, stop, kept = np.uint64(starts[i]), np.uint64(starts[i + 1]), slopes[i]
+        product = 1.0 if b[i] == 0 and kind == POISSON else _gather(data, columns, start, stop, x)
+        slope = max(_slope(kind, i, product, b, r, slopes), least)
+        slopes[i] = slope if keep else kept
+        if slope != kept:
+            _scatter(data, columns, start, stop, slope - kept, g, np.uint64(starts[rows[min(at + 1, rows.size - 1)]]))
+
+
+@compiled("reassoc", "contract")
+def dense_squares(A: Array, weights: Vector, squares: Vector) -> None:
+    for i in range(A.shape[0]):
+        row, weight = A[i], weights[i]
+        for j in range(row.size):
+            squares[j] += weight * row[j] * row[j]
+
+
+@compiled("contract")
+def sparse_squares(data: Array, columns: Array, starts: Array, weights: Vector, squares: Vector) -> None:
     for i in range(starts.size - 1):
-        weight, total = weights[i], 0.0
+        weight = weights[i]
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            entry = np.float64(data[k])
-            total += entry
-            sums[columns[k]] += entry
-            squares[columns[k]] += weight * entry * entry
-        row_sums[i] = total
+            squares[columns[k]] += weight * data[k] * data[k]

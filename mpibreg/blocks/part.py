@@ -1,20 +1,20 @@
 """One worker's part of the loss: fᵢ, its gradient and its share of the totals."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Vector, is_operator, is_sparse
-from mpibreg.blocks.block import Block, MatrixBlock
+from mpibreg.arrays import Array, Vector, is_operator, is_sparse
+from mpibreg.blocks.block import FUSED_FROM, Block, MatrixBlock
 from mpibreg.errors import InputError
 from mpibreg.model.losses import CountLoss, Loss, Poisson
 from mpibreg.model.totals import Totals
 
-# Below this, a block sits in the cache, and loading Numba would cost more than it saves.
-FUSED_FROM = 500_000
-
 
 def make_block(matrix: Any, threads: int) -> Block:
+    if isinstance(matrix, Block):
+        return matrix
     if is_operator(matrix):
         return Block(matrix)
     if (matrix.nnz if is_sparse(matrix) else matrix.size) < FUSED_FROM:
@@ -25,33 +25,47 @@ def make_block(matrix: Any, threads: int) -> Block:
 
 
 class Part:
-    """The loss of some rows, less the constant that the empty ones add."""
+    """The loss of some rows, less the constant that the empty ones add. x counts as zero outside the support."""
 
-    def __init__(self, block: Block, loss: Loss, b: Vector, background: Vector) -> None:
-        self.block, self.loss, self.b, self.background = block, loss, b.copy(), background.copy()
-        self.unexplained = 0
+    def __init__(self, block: Block, loss: Loss, b: Vector, background: Vector, support: Array | None = None) -> None:
+        self.block, self.loss, self.support = block, loss, support
+        self.measured, self.b, self.background = b, b, np.ascontiguousarray(background)
+        self.work = 0.5 * (support is not None or not isinstance(block, MatrixBlock))
+        """Products with these rows so far, in gradients."""
+        self.constant, self.unexplained = 0.0, 0
         """Empty rows with counts and no background. No x gives them a finite loss, so F leaves them out."""
-        row_sums, column_sums, curvature = block.moments(loss.weights(b))
-        live, constant = np.ones(b.size, bool), 0.0
+        self.live: Array | slice = slice(None)
+        signs = block.live_rows(support)
         if isinstance(loss, CountLoss):
-            if min(row_sums.min(), column_sums.min()) < 0:
-                raise InputError(f"The operator has negative entries, which --loss {loss.name} does not allow.")
-            live = row_sums != 0
-            hopeless = ~live & (b > 0) & (background == 0) & isinstance(loss, Poisson)
-            self.unexplained = int(hopeless.sum())
-            constant = loss.value(background[~live & ~hopeless], b[~live & ~hopeless])
-            # With z = b an empty row has no loss and no slope, so the loops need no special case.
-            self.b[~live] = self.background[~live] = b.max() or 1.0
-        self.totals = Totals(column_sums, curvature, float(b[live].sum()), float(background[live].sum()), constant)
+            self._refuse_negative(signs)
+            if not signs.all():
+                self._set_aside(signs == 0)
+        self.slopes = np.zeros(0)
+        self.subsets: list[Any] = []
 
-        # A zero count adds z to the Poisson loss. That is linear in x, so those rows are summed once.
-        self.linear: Vector | None = None
-        if block.skips_zero_counts(loss) and (zero := self.b == 0).any():
-            self.linear = block.rmatvec(zero.astype(float))
-            self.offset = float(self.background[zero].sum())
+    def _set_aside(self, empty: Array) -> None:
+        b, background, self.live = self.b, self.background, ~empty
+        hopeless = empty & (b > 0) & (background == 0) & isinstance(self.loss, Poisson)
+        self.unexplained = int(hopeless.sum())
+        self.constant = self.loss.value(background[empty & ~hopeless], b[empty & ~hopeless])
+        # With z = b an empty row has no loss and no slope, so the loops need no special case.
+        self.b, self.background = (np.where(empty, b.max() or 1.0, values) for values in (b, background))
+
+    def _refuse_negative(self, sums: Array) -> None:
+        if sums.min() < 0:
+            raise InputError(f"The operator has negative entries, which --loss {self.loss.name} does not allow.")
+
+    def totals(self, with_curvature: bool) -> Totals:
+        sums, scales = self.column_sums(), self.loss.scales(self.measured[self.live])
+        if isinstance(self.loss, CountLoss):
+            self._refuse_negative(sums)
+        counts = (float(values[self.live].sum()) for values in (self.b, self.background))
+        scales = scales[scales > 0]
+        numbers = (*counts, self.constant, float(scales.sum()), float(scales.size), float(np.log(scales).sum()))
+        return Totals(sums, self.curvature() if with_curvature else np.zeros(0), *numbers)
 
     def column_sums(self) -> Vector:
-        return self.totals.column_sums
+        return self._column_sums
 
     def squared_norm(self) -> float:
         return self.block.squared_norm()
@@ -59,16 +73,49 @@ class Part:
     def squared_row_norms(self) -> Vector:
         return self.block.squared_row_norms()
 
+    def curvature(self) -> Vector:
+        self.work += 0.5
+        return self._confined(self.block.squares(self.loss.weights(self.measured)))
+
     def gradient(self, x: Vector) -> Vector:
         return self._sweep(x)[1]
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         z, gradient = self._sweep(x)
-        skipped = 0.0 if self.linear is None else float(self.linear @ x) + self.offset
+        skipped = 0.0 if self._skipped is None else float(self._skipped[0] @ x) + self._skipped[1]
         return self.loss.value(z, self.b) + skipped, gradient
 
+    def renew(self, x: Vector, numbers: Array, index: int, count: int, keep: bool) -> tuple[int, Vector]:
+        """The rows in one of `count` subsets, and the change in their gradient since their slopes were kept."""
+        if len(self.subsets) != count:
+            self.subsets, self.slopes = self.block.subsets(numbers, count), np.zeros(self.b.size)
+        rows = self.subsets[index]
+        self.work += rows.size / self.b.size
+        if not rows.size:
+            return 0, np.zeros_like(x)
+        return rows.size, self._confined(
+            self.block.renew(self.loss, rows, x, self.b, self.background, self.slopes, keep)
+        )
+
+    @cached_property
+    def _column_sums(self) -> Vector:
+        self.work += 0.5
+        return self._confined(self.block.column_sums())
+
+    @cached_property
+    def _skipped(self) -> tuple[Vector, float] | None:
+        """A zero count adds z to the Poisson loss. That is linear in x, so those rows are summed once."""
+        if not (self.block.skips_zero_counts(self.loss) and (zero := self.b == 0).any()):
+            return None
+        self.work += 0.5 * zero.mean()
+        return self._confined(self.block.rmatvec(zero.astype(float))), float(self.background[zero].sum())
+
     def _sweep(self, x: Vector) -> tuple[Vector, Vector]:
-        z, gradient = self.block.sweep(self.loss, x, self.b, self.background)
-        if self.linear is not None:
-            gradient += self.linear
-        return z, gradient
+        self.work += 1
+        z, gradient = self.block.sweep(self.loss, self._confined(x), self.b, self.background)
+        if self._skipped is not None:
+            gradient += self._skipped[0]
+        return z, self._confined(gradient)
+
+    def _confined(self, vector: Vector) -> Vector:
+        return vector if self.support is None else np.where(self.support, vector, 0.0)

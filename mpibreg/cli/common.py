@@ -26,7 +26,9 @@ def options_of(arguments: argparse.Namespace, problem: Problem) -> dict[str, Any
     if flags.get("loss", own.get("loss")) != own.get("loss"):
         own = {name: value for name, value in own.items() if name not in ("geometry", "nonnegative")}
     if flags.get("smooth") == 0:
-        own.pop("edge", None)
+        own = {name: value for name, value in own.items() if name not in ("edge", "penalty", "gamma", "epsilon")}
+    if flags.get("penalty", own.get("penalty", "quadratic")) != own.get("penalty", "quadratic"):
+        own = {name: value for name, value in own.items() if name not in ("edge", "gamma", "epsilon")}
     return own | flags
 
 

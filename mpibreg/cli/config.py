@@ -8,7 +8,7 @@ from typing import Any
 from mpibreg.cli import parser
 from mpibreg.errors import InputError
 from mpibreg.inputs.files import reading
-from mpibreg.inputs.formats.text import decode
+from mpibreg.inputs.formats.text import read_text
 
 
 def apply_config(command: str, arguments: argparse.Namespace) -> None:
@@ -19,17 +19,21 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
     with reading(path):
-        text = decode(path.read_bytes()).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        text = read_text(path)
     try:
-        table = tomllib.loads(text.rstrip("\x1a"))
-    except tomllib.TOMLDecodeError as error:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     reader = parser.build(command)
     for key, value in table.items():
         name = key.replace("_", "-").lower()
         name = "output" if name in ("o", "log") else name
+        if name == "no-balance" and isinstance(value, bool):
+            name, value = "balance", not value
         if name == "config" or (name != "output" and name.replace("-", "_") not in vars(arguments)):
             raise InputError(f"{path}: {command} has no option {key!r}. See mpibreg {command} --help.")
+        if name == "balance" and value is False:
+            name, value = "no-balance", True
         if value is False:
             continue
         words = (
@@ -44,6 +48,8 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
         for option, setting in vars(parsed).items():
             if getattr(arguments, option) is None:
                 setattr(arguments, option, setting)
+    if not any(getattr(arguments, name) for name in ("problem", "matrix", "psf", "data")):
+        raise InputError(f"{path} names no data, and no flag does. Set problem, or data with matrix or psf.")
 
 
 def _spelled(value: Any) -> str:

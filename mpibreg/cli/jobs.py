@@ -11,6 +11,7 @@ from mpibreg.cli.common import check_not_an_input, options_of, problem_of
 from mpibreg.engine.job import Job
 from mpibreg.engine.signals import Alarm
 from mpibreg.inputs.problem import opener
+from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.report.progress import Reporter
 from mpibreg.report.terminal import warn
 from mpibreg.settings import Settings
@@ -29,12 +30,12 @@ def make_job(
         options["pace"] = options.get("pace") or PACE
     if not options.get("resume"):
         options.setdefault("log", f"results/run-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}.h5")
-    settings = Settings.of(options)
+    settings = Settings.of(options, problem.read_support())
     if central:
         check_not_an_input(options["log"], list(problem.files().values()))
         for note in problem.notes():
             warn(note)
-        if settings.method.step >= 1 and settings.method.algorithm != "fast":
+        if settings.method.step >= 1 and ALGORITHMS[settings.method.algorithm].worker:
             warn(f"warning: --step {settings.method.step:g} is not below 1, so convergence is not guaranteed.")
     width = launcher.terminal_width() if central else None
     style = "none" if arguments.quiet else arguments.progress or ("bar" if width else "lines")

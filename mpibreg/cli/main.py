@@ -26,6 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = importlib.import_module(f"mpibreg.cli.{command}").run(arguments)
     except KeyboardInterrupt:
         code = 130
+    except MemoryError as error:
+        from mpibreg.inputs.memory import exhausted
+
+        warn(f"error: {exhausted(error)}")
+        world.abort(code := 1)
     except Exception as error:
         code = 2 if isinstance(error, InputError) else 1
         if not isinstance(error, InputError | RunError):

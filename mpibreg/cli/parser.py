@@ -3,11 +3,11 @@
 import argparse
 from typing import Any, NoReturn
 
-from mpibreg.cli import values
+from mpibreg import values
 from mpibreg.errors import InputError
 from mpibreg.version import VERSION
 
-EXAMPLES = ("paper", "tomography", "deblur", "least-squares", "nonnegative", "hellinger", "phase")
+EXAMPLES = ("paper", "tomography", "emission", "deblur", "least-squares", "nonnegative", "hellinger", "phase")
 PANELS = ("convergence", "delays", "timeline", "solution")
 COMMANDS = {
     "solve": "solve a problem, on MPI ranks or in this process (the default command)",
@@ -66,13 +66,15 @@ def _switch(group: Any, flag: str, text: str) -> None:
 
 def _files(parser: Parser) -> None:
     group = parser.add_argument_group(
-        "input", "Arrays: .npy, .npz, HDF5, .mtx, .mat, text, TIFF, FITS. FILE:NAME picks one."
+        "input", "Arrays: .npy, .npz, HDF5, .mtx, .mat, text, TIFF, FITS, PNG. FILE:NAME picks one."
     )
     group.add_argument("problem", nargs="?", help="a problem file")
     group.add_argument("--matrix", metavar="FILE", help="A, with a row for each measurement")
     group.add_argument("--psf", metavar="FILE", help="a point-spread function, in place of A")
     group.add_argument("--data", metavar="FILE", help="b: a row, a column or an image")
     group.add_argument("--background", metavar="FILE", help="r, added to Ax: a file or a number")
+    group.add_argument("--mask", metavar="FILE", help="nonzero at the measurements to leave out; or nan")
+    group.add_argument("--support", metavar="FILE", help="nonzero where x may be; it is 0 elsewhere")
 
 
 def _model(parser: Parser) -> None:
@@ -88,6 +90,9 @@ def _model(parser: Parser) -> None:
     group.add_argument("--shape", type=values.shape, metavar="HxW", help="x is an image or a volume")
     group.add_argument("--smooth", type=float, metavar="BETA", help="weight of the penalty on neighbours' differences")
     group.add_argument("--edge", type=float, metavar="DELTA", help="differences above this are edges, and are kept")
+    group.add_argument("--penalty", metavar="NAME", help="quadratic (default), or relative for relative differences")
+    group.add_argument("--gamma", type=float, help="how much the relative penalty keeps edges (default 2)")
+    group.add_argument("--epsilon", type=float, help="its floor (default: 1%% of the constant x that fits the counts)")
     group.add_argument("--storage", choices=("float32", "float64"), help="precision of A (default: as in the file)")
 
 
@@ -101,7 +106,11 @@ def _method(parser: Parser) -> None:
         help="how much slower a worker may be and still be waited for by fast; inf is synchronous (default 0.25)",
     )
     group.add_argument("--x0", metavar="FILE", help="starting point, or a run log (default: constant)")
-    _switch(group, "--balance", "share out the rows by the workers' measured speeds")
+    group.add_argument(
+        "--balance",
+        action=argparse.BooleanOptionalAction,
+        help="share out the rows by the workers' measured speeds (default: for fast)",
+    )
     group = parser.add_argument_group("stopping")
     group.add_argument("--tol", type=float, help="relative accuracy; 0 runs to a limit (default 1e-4)")
     group.add_argument("--max-iterations", type=values.count, metavar="N", help="arrivals (default 1e7)")

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from mpibreg.cli.common import output_file
 from mpibreg.cli.parser import PANELS
-from mpibreg.errors import InputError
-from mpibreg.inputs.files import optional
+from mpibreg.errors import InputError, optional
 from mpibreg.report.terminal import one_line, say
 from mpibreg.runlog.reader import open_run
 

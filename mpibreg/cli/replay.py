@@ -1,15 +1,16 @@
 """mpibreg replay"""
 
 import argparse
+import math
 
 from mpibreg.cli.common import problem_of
-from mpibreg.engine.replay import Replay
+from mpibreg.engine.replay import TOLERANCE, Replay
 from mpibreg.errors import InputError
 from mpibreg.inputs.problem import Problem
 from mpibreg.model.geometries import GEOMETRIES
 from mpibreg.model.losses import LOSSES
 from mpibreg.report.terminal import say
-from mpibreg.runlog.reader import open_run
+from mpibreg.runlog.reader import open_run, support
 from mpibreg.settings import Settings
 
 
@@ -22,9 +23,11 @@ def run(arguments: argparse.Namespace) -> int:
             if not log.attrs["inputs"]:
                 raise InputError(f"{log.path} was solved from Python. Give its rows, in order, as --matrix and --data.")
             problem = Problem(**log.attrs["inputs"])
-        settings = Settings.of(log.attrs["settings"])
-        verdict = Replay(log, problem.open(settings.objective.loss, settings.cluster.storage), settings).check()
-        arrivals = log.attrs["iterations"]
+        settings = Settings.of(log.attrs["settings"], support(log))
+        replay = Replay(log, problem.open(settings.objective.loss, settings.cluster.storage), settings)
+        if not replay.possible:
+            return _check_solution(replay.objective_at_solution(), log.objective)
+        verdict, arrivals = replay.check(), log.attrs["iterations"]
     found = f"{verdict.compared:,} stored iterates over {arrivals:,} arrivals"
     found += f", largest relative difference {verdict.largest:.1e}"
     if verdict.first_mismatch is None:
@@ -32,3 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     say(f"The iterates differ from arrival {verdict.first_mismatch:,} on: {found}.")
     return 1
+
+
+def _check_solution(found: float, logged: float | None) -> int:
+    say("The log is from an earlier form of `fast`, whose steps cannot be redone. Its solution was checked instead.")
+    agree = logged is None or math.isclose(found, logged, rel_tol=TOLERANCE)
+    values = f"F there is {found:.10g}, and the log has {logged or math.nan:.10g}"
+    say(f"The values {'agree' if agree else 'differ'}: {values}.")
+    return int(not agree)

@@ -26,7 +26,12 @@ def run(arguments: argparse.Namespace) -> int:
         return make_job(arguments, comm.size - 1 if comm else 1, alarm, central=not comm or comm.rank == 0)
 
     if comm is None:
-        return EXIT_CODES.get(run_here(job()).status, 0)
+        try:
+            with alarm.interrupting():
+                alone = job()
+        except KeyboardInterrupt:
+            return EXIT_CODES["interrupted"]
+        return EXIT_CODES.get(run_here(alone).status, 0)
     from mpibreg.engine.mpi_job import run_on
 
-    return EXIT_CODES.get(run_on(comm, job).status, 0)
+    return EXIT_CODES.get(run_on(comm, job, alarm).status, 0)

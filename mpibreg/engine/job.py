@@ -11,14 +11,15 @@ from threadpoolctl import threadpool_limits
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.team import Team
-from mpibreg.engine.outcome import Observer, Result
+from mpibreg.engine.outcome import Ending, Observer, Result
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport.links import Link, LocalLink, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
 from mpibreg.inputs.problem import read_start
-from mpibreg.inputs.sources import MatrixSource, Opener, OperatorSource, Source
+from mpibreg.inputs.sources import MatrixSource, OperatorSource, Source
+from mpibreg.inputs.stored import Opener
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
@@ -97,17 +98,23 @@ def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float]) 
     return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch))
 
 
-def in_process_workers(source: Source, settings: Settings, threads: tuple[int, ...]) -> list[Worker]:
+def in_process_workers(source: Source, settings: Settings, threads: tuple[int, ...], alarm: Alarm) -> list[Worker]:
     if isinstance(source, MatrixSource):
         source.keep = len(threads) > 1
     size = (len(threads), source.partition.rows, source.columns)
-    return [Worker(Position(rank, *size, count), source, settings) for rank, count in enumerate(threads, 1)]
+    return [Worker(Position(rank, *size, count), source, settings, alarm) for rank, count in enumerate(threads, 1)]
 
 
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
     with closing(job.claim_log(len(threads))) as writer:
-        source = job.open_source()
-        link = connect(in_process_workers(source, job.settings, threads))
-        layout = Layout(source.partition, source.columns, (1.0,) * len(threads), source.shared, threads)
+        try:
+            with job.alarm.interrupting():
+                source = job.open_source()
+        except KeyboardInterrupt:
+            job.observer.ended(ending := Ending.before_the_start())
+            return ending.result
+        link = connect(in_process_workers(source, job.settings, threads, job.alarm))
+        sizes = (source.partition, source.columns, source.entries)
+        layout = Layout(*sizes, (1.0,) * len(threads), source.shared, threads, threads[0])
         with numerics(blas_threads(source, threads[0])):
             return job.conduct(job.team(link), layout, writer)

@@ -2,8 +2,11 @@
 
 import atexit
 import json
+import socket
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -11,19 +14,23 @@ from mpi4py import MPI
 from mpibreg.engine.central.machine import Layout
 from mpibreg.engine.central.team import spell_ranks
 from mpibreg.engine.job import Job, blas_threads, numerics, run_here
-from mpibreg.engine.outcome import Result
+from mpibreg.engine.outcome import Ending, Result
+from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.mpi import MpiLink, poll, serve
 from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError, RunError
+from mpibreg.inputs import memory
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.sources import Source
 from mpibreg.runlog.writer import Writer
 
 _PATIENCE = 3.0  # seconds for a worker to say goodbye, beyond the gradient it is on
 
-abandoned: list[MpiLink] = []
+_MOST_CENTRAL_THREADS = 8  # the central step is limited by memory beyond that
+
+abandoned: list[object] = []
 """Links with workers that never said goodbye. Their buffers must live on, and MPI_Finalize would hang."""
 
 
@@ -35,15 +42,21 @@ class _Opening(NamedTuple):
     partition: Partition = Partition(0)
     columns: int = 0
     shared: bool = False
+    entries: int = 0
 
 
-def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
+def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job], alarm: Alarm) -> Result:
     if comm.size == 1:
         return run_here(make_job())
     with ExitStack() as stack:
         comm, before = comm.Dup(), len(abandoned)  # so that no message of the caller's can match one of ours
         stack.callback(lambda: comm.Free() if len(abandoned) == before else None)
-        job, opened, openings = _set_up(comm, make_job, stack)
+        hosts = comm.allgather(socket.gethostname())
+        stack.enter_context(memory.shared_by(hosts[1:].count(hosts[comm.rank])))
+        try:
+            job, opened, openings = _set_up(comm, make_job, stack, alarm)
+        except KeyboardInterrupt:
+            return Ending.before_the_start().result
         cores = share_cores([opening.place for opening in openings], job.settings.cluster.threads)
         layout, (threads, crowded) = _layout(openings, cores), cores[comm.rank]
         if isinstance(opened, Writer):
@@ -51,27 +64,36 @@ def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
                 return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
         position = Position(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
         with numerics(blas_threads(opened, threads)):
-            return _outcome(serve(comm, Worker(position, opened, job.settings), crowded, job.alarm))
+            return _outcome(serve(comm, Worker(position, opened, job.settings, job.alarm), crowded, job.alarm))
 
 
 def _set_up(
-    comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack
+    comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack, alarm: Alarm
 ) -> tuple[Job, Writer | Source, list[_Opening]]:
     """Rank 0 claims the log, and the workers open the problem. If that fails on one rank, it fails on all."""
-    opening, cause = None, None
+    opening = None
+    cause: BaseException | None = None
     opened: Writer | Source
     try:
-        job = make_job()
+        with alarm.interrupting():
+            job = make_job()
         plain = job.settings.plain()
+        support = job.settings.objective.support
         model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
+        model += "" if support is None else f"{zlib.crc32(support.tobytes())}"
         if comm.rank == 0:
             opened, opening = stack.enter_context(closing(job.claim_log(comm.size - 1))), _Opening(Place.here(), model)
         else:
-            opened = source = job.open_source()
-            opening = _Opening(Place.here(), model, source.partition, source.columns, source.shared)
-    except Exception as error:
+            with alarm.interrupting():
+                opened = source = job.open_source()
+            opening = _Opening(Place.here(), model, source.partition, source.columns, source.shared, source.entries)
+    except (Exception, KeyboardInterrupt) as error:
         cause = error
-    poll(comm.Ibarrier().Test, crowded=True)  # so that quick ranks do not spin against those still reading
+    barrier = comm.Ibarrier()
+    poll(lambda: barrier.Test() or alarm.rung, crowded=True)  # quick ranks must not spin against those still reading
+    if not poll(barrier.Test, True, _PATIENCE):  # the signal has not reached them
+        abandoned.append(barrier)
+        raise KeyboardInterrupt
     openings, faults = zip(*comm.allgather((opening, cause and _describe(cause, comm.rank))))
     if any(faults):
         raise _error(next(filter(None, faults))) from cause
@@ -98,45 +120,52 @@ def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
     shares = (1.0,) * len(workers) if usual.shared else counts
     hosts = json.dumps(list(dict.fromkeys(opening.place.host for opening in openings)))
     threads = tuple(count for count, _ in cores[1:])
-    return Layout(partition, usual.columns, shares, usual.shared, threads, attributes={"hosts": hosts})
+    entries = usual.entries if usual.shared else sum(opening.entries for opening in workers.values())
+    # The workers wait while rank 0 takes a step of `fast`, so it may use their cores.
+    own = min(len(openings[0].place.cores), _MOST_CENTRAL_THREADS)
+    return Layout(partition, usual.columns, entries, shares, usual.shared, threads, own, attributes={"hosts": hosts})
 
 
 def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer) -> Result:
     team, last_word, cause = job.team(link), m.Message(layout.columns, len(link.orders)), None
+    solution = []
     try:
         result = job.conduct(team, layout, writer)
-        last_word.first[:], words = result.x, vars(result) | {"x": None}
+        words = vars(result) | {"x": None}
+        solution = [] if job.owns_process else [result.x]  # only a caller on each rank has a use for it
     except BaseException as error:
         words, cause = _describe(error, 0), error
     writer.close()
-    last_word.write_text(m.STOP, json.dumps(words, ensure_ascii=False))
+    stop = last_word.write_facts(m.STOP, words, *solution)
     patience = _PATIENCE
     if words.get("status") != "interrupted":
-        patience += 3 * max(team.usual(team.ranks))
+        patience += 3 * max(map(team.speeds.round_trip, team.ranks))
     if not (job.owns_process or team.away):
         patience += 60  # the caller's program goes on, and should not be aborted over a slow gradient
-    if silent := link.close(last_word, patience):
+    if silent := link.close(stop, patience):
         job.observer.note(f"{spell_ranks(silent).capitalize()} did not stop, so the job will end by MPI_Abort.")
         abandoned.append(link)
         atexit.register(MPI.COMM_WORLD.Abort, int(cause is not None))
     try:
-        return _outcome(last_word)
+        return replace(_outcome(last_word), x=result.x) if cause is None else _outcome(last_word)
     except (InputError, RunError) as error:
         raise error from cause
 
 
 def _outcome(last_word: m.Message) -> Result:
-    words = json.loads(last_word.read_text())
+    words = last_word.read_facts()
     if "error" in words:
         raise _error(words)
-    return Result(**words | {"x": last_word.first.copy()})
+    return Result(**words | {"x": last_word.after_text[0].copy()})
 
 
 def _describe(error: BaseException, rank: int) -> dict[str, Any]:
+    if isinstance(error, MemoryError):
+        error = RunError(f"Rank {rank} failed. {memory.exhausted(error)}")
     known = isinstance(error, InputError | RunError)
     text = str(error) if known else f"Rank {rank} failed with {type(error).__name__}: {error}"
-    return {"error": text[:600], "input": isinstance(error, InputError)}
+    return {"error": text[:600], "input": isinstance(error, InputError), "signal": isinstance(error, KeyboardInterrupt)}
 
 
-def _error(words: dict[str, Any]) -> Exception:
-    return (InputError if words["input"] else RunError)(words["error"])
+def _error(words: dict[str, Any]) -> BaseException:
+    return KeyboardInterrupt() if words["signal"] else (InputError if words["input"] else RunError)(words["error"])

@@ -1,7 +1,10 @@
 """What a run tells its caller, while it goes and when it ends."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from mpibreg.arrays import Array, Vector
 
@@ -44,6 +47,8 @@ class Observer:
     tick: Callable[[Result, dict[int, float]], None] | None = None
     """Many times a second, with the seconds of silence of each overdue worker."""
     note: Callable[[str], None] = lambda text: None
+    warn: Callable[[str], None] = lambda text: None
+    """For input that was read in a way that its owner may not expect."""
     ended: Callable[["Ending"], None] = lambda ending: None
 
 
@@ -53,3 +58,8 @@ class Ending:
     delays: dict[str, Array] | None = None
     """None if this call ran nothing."""
     remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def before_the_start(cls, columns: int = 0) -> "Ending":
+        nothing = Result(np.zeros(columns), math.nan, None, None, "interrupted", 0, 0.0)
+        return cls(nothing, remarks=("Interrupted while reading the problem. The log is as it was.",))

@@ -3,13 +3,15 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from mpibreg.engine.central import assignment
+from mpibreg.arrays import Vector
+from mpibreg.engine.central.assignment import load, survey
+from mpibreg.engine.central.machine import COPIES
 from mpibreg.engine.central.team import Team
 from mpibreg.engine.job import in_process_workers, numerics
 from mpibreg.engine.signals import Alarm
@@ -18,8 +20,9 @@ from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.errors import InputError
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.sources import Source
-from mpibreg.methods.base import Central, State
-from mpibreg.methods.fast import FastCentral
+from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, Reply, State
+from mpibreg.model.objective import Sample
 from mpibreg.runlog.reader import Run, pieces, rows_of
 from mpibreg.settings import Settings
 
@@ -40,71 +43,94 @@ class Replay:
             raise InputError(f"{run.path} belongs to a problem of another size than the one given.")
         source.partition = Partition(source.partition.rows, run.attrs["strip"])
         self.legs = deque(list(rows) for _, rows in groupby(rows_of(run, "legs"), key=lambda row: row[0]))
-        self.events = deque(row for row in rows_of(run, "events") if row[2] in (b"slow", b"quick", b"go on"))
+        events = [(k, kind.decode(), worker) for k, _, kind, worker in rows_of(run, "events")]
+        self.news = deque(event for event in events if event[1] in (SLOW, QUICK, LATE))
+        self.with_copies = {leg for _, kind, leg in events if kind == COPIES}
         self.stored = deque(enumerate(run.iterates["k"][:].tolist()))
-        self.verdict, self.waiting = Verdict(), set[int]()
-        self.central: Central
+        self.verdict, self.algorithm = Verdict(), ALGORITHMS[settings.method.algorithm]
+        self.method: Method
         self.link: SimulatedLink
+        self.team: Team
+
+    @property
+    def possible(self) -> bool:
+        """Whether today's code takes the steps that the run took. `fast` of version 0.1 did not count its passes."""
+        passes = self.run.iterates.get("passes")
+        return not self.algorithm.searches or (passes is not None and not math.isnan(passes[0]))
 
     def check(self) -> Verdict:
+        objective = self.settings.objective
         with numerics(1):
-            self._begin_leg(self.legs.popleft(), {"x": self.run.iterates["x"][0]}, check=True)
+            self._begin(self.legs.popleft(), {"x": objective.geometry.admit(self.run.iterates["x"][0])}, check=True)
             k = 0
             self._after(k)
             for (workers,) in pieces(self.run, "trace", "worker"):
                 for worker in workers.tolist():
                     k += 1
-                    if worker not in self.waiting:
+                    if worker not in self.team.busy:
                         self.verdict.first_mismatch = self.verdict.first_mismatch or k
                         return self.verdict
-                    self._arrive(k, worker)
+                    self._arrive(worker)
                     self._after(k)
         return self.verdict
 
-    def _begin_leg(self, rows: list[tuple[Any, ...]], state: State, check: bool = False) -> None:
-        _, _, workers, shares, counts, threads = zip(*rows)
-        self.link = SimulatedLink(in_process_workers(self.source, self.settings, threads), lambda *_: 1.0)
-        team = Team(self.link, Alarm(), math.inf)
-        checksum = assignment.load(team, shares, check)[1]
-        if check and checksum != self.run.attrs["checksum"]:
+    def objective_at_solution(self) -> float:
+        with numerics(1):
+            self._begin(self.legs[0], {"x": self.run.solution}, check=True)
+            parts = [worker.part for worker in self.link.workers.values() if worker.part]
+            x = self.run.solution
+            loss = sum(part.evaluate(x)[0] + part.constant for part in parts)
+            return self.objective.penalise(Sample(x, loss, np.zeros_like(x))).value
+
+    def _begin(self, rows: list[tuple[Any, ...]], state: State, check: bool = False) -> None:
+        numbers, _, workers, shares, counts, threads = zip(*rows)
+        self.link = SimulatedLink(in_process_workers(self.source, self.settings, threads, Alarm()), lambda *_: 1.0)
+        self.team = Team(self.link, Alarm(), math.inf)
+        loaded = load(self.team, shares, check)
+        if check and loaded.checksum != self.run.attrs["checksum"]:
             raise InputError(f"{self.run.path} belongs to a different problem: the checksums of A and b differ.")
-        leg = assignment.survey(team, {worker: count for worker, count in zip(workers, counts) if count}, self.settings)
-        self.central, self.waiting = leg.central(self.settings, state), set()
-        self._send(list(leg.rows))
+        loaded = replace(loaded, rows={worker: count for worker, count in zip(workers, counts) if count})
+        compiled = self.algorithm.threads(self.source.columns, self.source.entries, 1)
+        setting = survey(self.team, loaded, self.settings).setting(
+            self.settings.objective, numbers[0] in self.with_copies, compiled
+        )
+        self.method, self.objective = self.algorithm.central(setting, state), setting.objective
+        self._send(self.method.start())
 
-    def _send(self, recipients: Sequence[int]) -> None:
-        for rank in recipients:
-            order = self.link.orders[rank]
-            order.head[m.KIND] = m.EVALUATE if isinstance(self.central, FastCentral) else m.STEP
-            order.first[:] = self.central.x
-            self.waiting.add(rank)
+    def _send(self, orders: Sequence[Order]) -> None:
+        """A worker is only run when it arrives, since a run may end before it does."""
+        for order in orders:
+            self.team.write(order)
+            self.team.busy[order.worker] = 0.0
 
-    def _arrive(self, k: int, rank: int) -> None:
-        while isinstance(self.central, FastCentral) and self.events and self.events[0][0] == k:
-            if self.events[0][2] == b"go on":
-                break
-            self.central.slow ^= {self.events.popleft()[3]}
+    def _arrive(self, rank: int) -> None:
         worker = self.link.workers[rank]
         worker.handle()
-        self.waiting.remove(rank)
-        self._send(self.central.receive(rank, worker.reply.first, float(worker.reply.head[m.VALUE])))
+        del self.team.busy[rank]
+        reply = worker.reply
+        self._send(self.method.receive(rank, Reply(float(reply.head[m.VALUE]), reply.first, reply.second)))
 
     def _after(self, k: int) -> None:
         """Between two arrivals the point can change again. The stored iterate is any one of those points."""
-        points = [self.central.x]
-        while isinstance(self.central, FastCentral) and self.events and self.events[0][0] == k:
-            self.events.popleft()
-            self._send(self.central.go_on())
-            points.append(self.central.x)
+        wanted = bool(self.stored) and self.stored[0][1] == k
+        points = [self.method.x.copy()] if wanted else []
+        while self.news and self.news[0][0] == k:
+            self._send(self.method.hear(*self.news.popleft()[1:]))
+            points.append(self.method.x.copy())
         while self.legs and self.legs[0][0][1] == k:
-            self._begin_leg(self.legs.popleft(), self.central.state())
-            points.append(self.central.x)
-        if self.stored and self.stored[0][1] == k:
-            logged = self.run.iterates["x"][self.stored.popleft()[0]]
-            if np.isfinite(logged).all():
-                differences = [np.abs(x - logged).max() / (np.abs(logged).max() or 1.0) for x in points]
-                difference = float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).min())
-                self.verdict.compared += 1
-                self.verdict.largest = max(self.verdict.largest, difference)
-                if difference > TOLERANCE:
-                    self.verdict.first_mismatch = self.verdict.first_mismatch or k
+            state = self.method.state()
+            self._begin(self.legs.popleft(), state)
+            points += [state["x"], self.method.x.copy()]
+        if wanted:
+            self._compare(k, self.run.iterates["x"][self.stored.popleft()[0]], points)
+
+    def _compare(self, k: int, logged: Vector, points: list[Vector]) -> None:
+        if not np.isfinite(logged).all():
+            return
+        confine, size = self.settings.objective.confine, np.abs(logged).max() or 1.0
+        differences = [np.abs(confine(x) - logged).max() / size for x in points] if k else [0.0]
+        difference = float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).min())
+        self.verdict.compared += 1
+        self.verdict.largest = max(self.verdict.largest, difference)
+        if difference > TOLERANCE:
+            self.verdict.first_mismatch = self.verdict.first_mismatch or k

@@ -1,12 +1,14 @@
 """A request to checkpoint and leave."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 
 class Alarm:
     def __init__(self) -> None:
         self.rung = False
+        self.at_once = False
         self.listener: Callable[[], None] | None = None
 
     def listen_for_signals(self) -> None:
@@ -18,6 +20,20 @@ class Alarm:
         first, self.rung = not self.rung, True
         if first and self.listener:
             self.listener()
+        if self.at_once:
+            self.at_once = False
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def interrupting(self) -> Iterator[None]:
+        """For long work that has nothing to save, such as reading: a signal ends it at once, as Ctrl-C would."""
+        if self.rung:
+            raise KeyboardInterrupt
+        self.at_once = True
+        try:
+            yield
+        finally:
+            self.at_once = False
 
     def on_ring(self, listener: Callable[[], None] | None) -> None:
         self.listener = listener

@@ -10,6 +10,8 @@ from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
 
+_ATTENUATION = 3.5  # across the field of view: 36 cm of water, for the photons of PET
+
 
 @dataclass(frozen=True)
 class Example:
@@ -18,6 +20,7 @@ class Example:
     truth: Array
     options: dict[str, Any]
     psf: Array | None = None
+    background: Vector | None = None
 
 
 def paper(size: int = 100, rows: int | None = None, seed: int = 0) -> Example:
@@ -38,6 +41,27 @@ def tomography(size: int = 48, rows: int | None = None, seed: int = 0) -> Exampl
     truth *= 2e5 * (size / 48) ** 2 / (A @ truth.ravel()).sum()
     b = np.random.default_rng(seed).poisson(A @ truth.ravel()).astype(float)
     return Example(A, b, truth, {"loss": "poisson", "l1": 0.01, "shape": truth.shape})
+
+
+def emission(size: int = 128, rows: int | None = None, seed: int = 0, counts: float = 1e6) -> Example:
+    """A PET slice: an oval body with attenuation and six lesions, and as many counts from background as from it."""
+    bins = int(np.ceil(size * np.sqrt(2))) + 2
+    angles = max(1, rows // bins) if rows else size * 25 // 16
+    _fitting(9 * angles, size * size)
+    random, axis = np.random.default_rng(seed), (np.arange(size) - (size - 1) / 2) / size
+    body = np.hypot(axis / 0.42, axis[:, None] / 0.3) < 1
+    truth = body.astype(float)
+    for uptake in (4, 4, 2.5, 2, 0.25, 0):
+        across, down, radius = random.uniform((-0.25, -0.15, 0.02), (0.25, 0.15, 0.07))
+        truth[np.hypot(axis - across, axis[:, None] - down) < radius] = uptake
+    A = projector(size, angles, bins, (bins - 1) / 2)
+    A = A[np.flatnonzero(A.sum(axis=1) > 1e-9)]
+    A.data *= np.repeat(np.exp(-_ATTENUATION / size * (A @ body.ravel())), np.diff(A.indptr))
+    A.data *= counts / 2 / (A @ truth.ravel()).sum()
+    background = np.full(A.shape[0], counts / 2 / A.shape[0])
+    b = random.poisson(A @ truth.ravel() + background).astype(float)
+    options = {"loss": "poisson", "shape": truth.shape, "smooth": 3.0, "penalty": "relative"}
+    return Example(A, b, truth, options, background=background)
 
 
 def deblur(size: int = 128, rows: int | None = None, seed: int = 0) -> Example:
@@ -118,5 +142,5 @@ def projector(side: int, angles: int, bins: int, centre: float) -> Any:
 
 EXAMPLES: dict[str, Callable[..., Example]] = {
     make.__name__.replace("_", "-"): make
-    for make in (paper, tomography, deblur, least_squares, nonnegative, hellinger, phase)
+    for make in (paper, tomography, emission, deblur, least_squares, nonnegative, hellinger, phase)
 }

@@ -1,13 +1,10 @@
 """Open an array from a file in any supported format. The format is told by content, not by name."""
 
-import gzip
-import importlib
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -15,12 +12,12 @@ import numpy as np
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
-from mpibreg.inputs.formats import containers
+from mpibreg.inputs.formats import containers, images, market, packing
+from mpibreg.inputs.formats.matlab import read_mat
 from mpibreg.inputs.formats.table import read_table
-from mpibreg.inputs.formats.text import decode
 from mpibreg.inputs.stored import DenseOnDisk, InMemory, Stored, TransposedOnDisk
 
-_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff", ".fits"}
+_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff", ".fits", ".png", ".jpg", ".jpeg"}
 
 
 def locate(spec: str) -> tuple[Path, str | None]:
@@ -42,49 +39,56 @@ def reading(name: object) -> Iterator[None]:
     except InputError:
         raise
     except MemoryError as error:
-        raise InputError(f"{name} does not fit in memory: {error}") from error
+        raise InputError(f"{name} cannot be read. {memory.exhausted(error)}") from error
     except PermissionError as error:
         raise InputError(f"{name} cannot be read: permission denied.") from error
     except Exception as error:
         raise InputError(f"{name} cannot be read; it may be damaged or cut short: {error}") from error
 
 
-def open_array(spec: str, role: str, size: int | None = None) -> Stored:
-    """`role` is the flag that named the file, and `size` how many numbers it should hold, if that is known."""
+def open_array(spec: str, role: str, size: int | None = None, gaps: bool = False) -> Stored:
+    """`role` is the flag that named the file, and `size` how many numbers it should hold, if that is known.
+
+    With `gaps`, the missing cells of a table are NaN.
+    """
     with reading(spec):
         path, part = locate(spec)
-        with path.open("rb") as stream:
-            head = stream.read(128)
-        packed = head.startswith(b"\x1f\x8b")
-        if packed:
-            with gzip.open(path) as unpacked:
-                head = unpacked.read(128)
-        if h5py.is_hdf5(path):
-            return containers.read_hdf5(path, part, role)
-        if head.startswith(b"PK"):
-            return containers.read_npz(path, part, role)
-        if head.startswith(b"MATLAB ") or (path.suffix == ".mat" and b"\0" in head):
-            return containers.read_mat(path, part, role)
+        with packing.open_unpacked(path) as stream:
+            head, packed = stream.read(128), packing.is_packed(stream)
         if head.startswith(b"SIMPLE  ="):
-            return _read_fits(path, part)
-        if head.startswith(b"\x93NUMPY") and not packed:
-            return _read_npy(path)
-        if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return _read_tiff(path)
-        if b"%%matrixmarket" in head.replace(b"\0", b"").lower():
-            return _read_matrix_market(path, packed)
+            return images.read_fits(path, part, packed)
+        if head.startswith(b"\x93NUMPY") or market.is_market(head):
+            if part:
+                raise InputError(f"{path} holds one array, so it has no part {part!r}. Name the file alone.")
+            return market.read_market(path) if head[0] != 0x93 else _unpack_npy(path) if packed else _read_npy(path)
+        if read := _binary_reader(path, head, part, role):
+            if packed:
+                raise InputError(f"{path} cannot be read while it is compressed as a whole. Unpack it first.")
+            return read()
         if path.suffix.lower() in _BINARY_SUFFIXES:
             raise InputError(f"{path} is not a {path.suffix} file: it is empty, damaged or in another format.")
-        memory.require(4 * path.stat().st_size, f"The text table {path}")
-        return read_table(path, part, size)
+        return read_table(path, part, size, role, gaps)
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.split(".")[0]
-        raise InputError(f"{purpose} needs {package}: pip install {package} (the extra '{extra}').") from error
+def _binary_reader(path: Path, head: bytes, part: str | None, role: str) -> Callable[[], Stored] | None:
+    if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return lambda: containers.read_hdf5(path, part, role)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return lambda: containers.read_npz(path, part, role)
+    if head.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in head):
+        return lambda: read_mat(path, part, role)
+    if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return lambda: images.read_tiff(path, part)
+    if head.startswith((b"\x89PNG", b"\xff\xd8\xff")):
+        return lambda: images.read_picture(path, part, head)
+    return None
+
+
+def _unpack_npy(path: Path) -> Stored:
+    raw = packing.content(path)
+    shape, _, dtype = containers.read_npy_header(str(path), io.BytesIO(raw))
+    memory.require(math.prod(shape) * dtype.itemsize, str(path))
+    return InMemory(str(path), np.load(io.BytesIO(raw), allow_pickle=False))
 
 
 def _read_npy(path: Path) -> Stored:
@@ -107,39 +111,3 @@ def _read_npy(path: Path) -> Stored:
         return numbers.reshape(stop - start, *inner)
 
     return (TransposedOnDisk if fortran and inner else DenseOnDisk)(str(path), shape, dtype, read)
-
-
-def _read_matrix_market(path: Path, packed: bool) -> Stored:
-    from scipy.io import mminfo, mmread
-
-    raw = gzip.decompress(path.read_bytes()) if packed else path.read_bytes()
-    raw = decode(raw).encode() if b"\0" in raw[:8] else raw
-    raw = raw.removeprefix(b"\xef\xbb\xbf").lstrip().replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
-    banner, _, body = raw.partition(b"\n")
-    # SciPy would stop reading a number at a Fortran exponent or a decimal comma, and say nothing.
-    raw = banner + b"\n" + body.translate(bytes.maketrans(b"dD,", b"ee.")) + b"\n"
-    rows, columns, entries, layout, _, _ = mminfo(io.BytesIO(raw))
-    size = 8 * rows * columns if layout == "array" else 28 * entries + 8 * (rows + columns)
-    memory.require(size, f"{path}, {rows:,} by {columns:,},")
-    return InMemory(str(path), mmread(io.BytesIO(raw)))
-
-
-def _read_tiff(path: Path) -> Stored:
-    with optional("tifffile", "tiff", f"Reading {path}").TiffFile(path) as file:
-        series = file.series[0]
-        if series.axes.endswith("S") and series.ndim > 2:
-            raise InputError(f"{path} is a colour image. Save one channel, or a grey image.")
-        memory.require(8 * math.prod(series.shape), f"{path}, of shape {series.shape},")
-        # Some programs write each slice of a stack as an image of its own.
-        alike = len(file.series) > 1 and all(other.shape == series.shape for other in file.series)
-        return InMemory(str(path), np.stack([s.asarray() for s in file.series]) if alike else series.asarray())
-
-
-def _read_fits(path: Path, part: str | None) -> Stored:
-    with optional("astropy.io.fits", "fits", f"Reading {path}").open(path, memmap=False) as file:
-        units = [file[int(part) if part.isdigit() else part]] if part else file
-        unit = next((unit for unit in units if unit.is_image and unit.shape), None)
-        if unit is None:
-            raise InputError(f"{path} holds no image{f' called {part}' if part else ''}.")
-        memory.require(8 * math.prod(unit.shape), f"{path}, of shape {unit.shape},")
-        return InMemory(str(path), unit.data)

@@ -8,17 +8,21 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
 from mpibreg.inputs import examples
 from mpibreg.inputs.checks import checked_vector
 from mpibreg.inputs.files import locate, open_array, reading
 from mpibreg.inputs.formats.containers import open_hdf5
-from mpibreg.inputs.sources import BlurSource, MatrixSource, Opener, Source, held, image_shape
+from mpibreg.inputs.measurements import NAN, Measurements, flags
+from mpibreg.inputs.sources import BlurSource, MatrixSource, Source, held, image_shape
+from mpibreg.inputs.stored import Opener
 from mpibreg.model.losses import Loss
 
-FORMAT, FORMAT_VERSION = "mpibreg-problem", 1
-STORED_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "edge")
+FORMAT, FORMAT_VERSION = "mpibreg-problem", 2
+FIRST_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "edge")  # those of format 1
+STORED_OPTIONS = (*FIRST_OPTIONS, "penalty", "gamma", "epsilon")
+_ARRAYS = {"matrix": "A", "data": "b"} | {role: role for role in ("psf", "background", "mask", "support")}
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Problem:
     data: str | None = None
     background: str | None = None
     x0: str | None = None
+    mask: str | None = None
+    support: str | None = None
 
     @property
     def built_in(self) -> bool:
@@ -38,7 +44,8 @@ class Problem:
 
     def files(self) -> dict[str, str]:
         named = {part.name: getattr(self, part.name) for part in fields(self)}
-        return {role: spec for role, spec in named.items() if spec and not (role == "background" and _is_number(spec))}
+        words = {"background": self.background and _is_number(self.background), "mask": self._masks_nan()}
+        return {role: spec for role, spec in named.items() if spec and not words.get(role)}
 
     def absolute(self) -> "Problem":
         return replace(self, **{role: str(Path.cwd() / spec) for role, spec in self.files().items()})
@@ -55,9 +62,16 @@ class Problem:
     def open(self, loss: Loss | None, storage: str | None) -> Source:
         """With no loss, only what every loss forbids is refused."""
         parts = self._openers()
+        measurements = Measurements(
+            parts["data"], parts.get("background"), NAN if self._masks_nan() else parts.get("mask")
+        )
         if "psf" in parts:
-            return BlurSource(parts["psf"], parts["data"], parts.get("background"), loss)
-        return MatrixSource(parts["matrix"], parts["data"], parts.get("background"), loss, storage)
+            return BlurSource(parts["psf"], measurements, loss)
+        return MatrixSource(parts["matrix"], measurements, loss, storage)
+
+    def read_support(self) -> Array | None:
+        open_ = self._openers().get("support")
+        return read_support(open_) if open_ else None
 
     def notes(self) -> list[str]:
         """Warnings about files that were read in a way that their owner may not expect."""
@@ -69,13 +83,17 @@ class Problem:
                 ]
         return []
 
+    def _masks_nan(self) -> bool:
+        return (self.mask or "").lower() == NAN
+
     def _openers(self) -> dict[str, Opener]:
         if self.matrix and self.psf:
             raise InputError("Give --matrix or --psf, not both.")
         specs = self._contents()[0]
         if self.matrix or self.psf:
             specs.pop("psf" if self.matrix else "matrix", None)
-        parts = {role: opener(spec, role) for role, spec in (specs | self.files()).items()}
+        specs, gaps = specs | self.files(), bool(self.mask)
+        parts = {role: opener(spec, role, gaps and role in ("data", "background")) for role, spec in specs.items()}
         if self.background and _is_number(self.background):
             parts["background"] = held("--background", float(self.background))
         if self.built_in:
@@ -104,8 +122,7 @@ class Problem:
                 attributes = {
                     name: _plain(file.attrs.get(name)) for name in (*STORED_OPTIONS, "format", "format_version")
                 }
-                arrays = {"matrix": "A", "psf": "psf", "data": "b", "background": "background"}
-                specs = {role: f"{path}:/{name}" for role, name in arrays.items() if name in file}
+                specs = {role: f"{path}:/{name}" for role, name in _ARRAYS.items() if name in file}
             if attributes["format"] == "mpibreg-run":
                 raise InputError(f"{path} is a run log, not a problem file. To look at it: mpibreg inspect {path}")
             if attributes["format"] == FORMAT and (attributes["format_version"] or 0) > FORMAT_VERSION:
@@ -117,16 +134,29 @@ class Problem:
         return specs, {name: attributes[name] for name in STORED_OPTIONS if attributes[name] is not None}
 
 
-def opener(spec: str, role: str) -> Opener:
-    return lambda size: open_array(spec, role, size)
+def opener(spec: str, role: str, gaps: bool = False) -> Opener:
+    return lambda size: open_array(spec, role, size, gaps)
 
 
 def read_start(open_: Opener, columns: int) -> Vector:
     stored = open_(columns)
-    if math.prod(stored.shape) != columns:
-        raise InputError(f"{stored.name} has {math.prod(stored.shape):,} entries, but A has {columns:,} columns.")
+    if (size := math.prod(stored.shape)) != columns:
+        raise InputError(f"{stored.name} has {size:,} entries, but A has {columns:,} columns.{stored.hint(columns)}")
     with reading(stored.name):
-        return checked_vector(stored, "x0", None).copy()
+        start = checked_vector(stored, stored.whole().ravel(), "x0", None, []).copy()
+    if stored.masked is not None and not stored.masked.all():
+        start[stored.masked.ravel()] = start[~stored.masked.ravel()].mean()
+    return start
+
+
+def read_support(open_: Opener) -> Array:
+    stored = open_(None)
+    support = flags(stored, [], unknown=False)
+    if not support.any():
+        raise InputError(
+            f"{stored.name} is zero everywhere, so it leaves no place for x. It is nonzero where x may be."
+        )
+    return support.reshape([size for size in stored.shape if size > 1] or [1])
 
 
 def _plain(value: Any) -> Any:

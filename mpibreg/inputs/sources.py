@@ -2,31 +2,30 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpibreg.arrays import Array, Vector, is_operator
+from mpibreg.blocks.block import Picked
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
-from mpibreg.inputs.checks import check_matrix, checked_vector
+from mpibreg.inputs.checks import checked_matrix, checked_vector
 from mpibreg.inputs.checksum import checksum
 from mpibreg.inputs.files import reading
+from mpibreg.inputs.measurements import NAN, Measurements
 from mpibreg.inputs.partition import Partition, Shares
-from mpibreg.inputs.stored import InMemory, Stored
+from mpibreg.inputs.stored import InMemory, Opener, Stored
 from mpibreg.model.losses import Loss
 
-Opener = Callable[[int | None], Stored]
-"""Opens an array, given how many numbers it should hold if that is known."""
-
-_VECTORS_IN_MEMORY = 40  # of n entries, on the central machine
+_VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
 
 
 class Rows(NamedTuple):
     matrix: Any
     b: Vector
     background: Vector
+    numbers: Array  # of the rows in the source
 
 
 class Source(ABC):
@@ -34,61 +33,59 @@ class Source(ABC):
     partition: Partition
     b: Vector
     background: Vector
+    masked: Array | None = None
+    entries = 0
+    """Of a stored matrix."""
     shared = True
     """Whether any worker can read any row. If not, the source holds one worker's rows and no others."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        """What the user should hear about the way that the input was read."""
 
     @abstractmethod
     def matrix(self, rows: Array, threads: int) -> Any:
         """These rows of A, as a matrix or an operator."""
 
     def load(self, worker: int, shares: Shares, threads: int) -> Rows | None:
-        rows = self.partition.rows_of(worker, shares) if self.shared else np.arange(self.b.size)
-        return Rows(self.matrix(rows, threads), self.b[rows], self.background[rows]) if rows.size else None
+        return self.take(self.partition.rows_of(worker, shares) if self.shared else np.arange(self.b.size), threads)
+
+    def take(self, rows: Array, threads: int) -> Rows | None:
+        """Those of these rows that are not masked."""
+        rows = rows if self.masked is None else rows[~self.masked[rows]]
+        return Rows(self.matrix(rows, threads), self.b[rows], self.background[rows], rows) if rows.size else None
 
     def checksum(self, rows: Rows) -> int:
-        return checksum(*rows)
+        return checksum(rows.matrix, rows.b, rows.background)
 
-    def _read_vectors(
-        self, name: str, shape: tuple[int, ...], data: Stored, background: Opener | None, loss: Loss | None
-    ) -> None:
+    def _check_sizes(self, name: str, shape: tuple[int, ...], data: Stored) -> None:
         m, self.columns = shape
-        size = math.prod(data.shape)
-        if size != m:
-            hint = ""
-            if size == self.columns:
-                hint = " It fits when transposed: A needs a row for each measurement."
-            elif data.lines is not None and data.shape[0] == m:
-                hint = f" Pick one column, as in {data.name}:{data.shape[1]}"
-            elif data.lines is not None and size == m + 1:
-                hint = f" If line {data.lines[0]} is a header, start it with #."
-            elif data.lines is not None and data.lines[0] > 1 and size < m:
-                hint = f" Its numbers start at line {data.lines[0]}: what comes before was taken for a header."
+        if (size := math.prod(data.shape)) != m:
+            transposed = " It fits when transposed: A needs a row for each measurement."
             raise InputError(
-                f"{name} has {m:,} rows and {self.columns:,} columns, but {data.name} has {size:,} entries.{hint}"
+                f"{name} has {m:,} rows and {self.columns:,} columns, but {data.name} has {size:,} entries."
+                + (transposed if size == self.columns else data.hint(m))
             )
-        memory.require(8 * _VECTORS_IN_MEMORY * self.columns, f"A solve for the {self.columns:,} columns of {name}")
-        with reading(data.name):
-            self.b = checked_vector(data, "data", loss)
-        self.background = np.broadcast_to(0.0, m)
-        if background:
-            stored = background(m)
-            if math.prod(stored.shape) not in (1, m):
-                raise InputError(f"{stored.name} has {math.prod(stored.shape):,} entries, but {data.name} has {m:,}.")
-            with reading(stored.name):
-                self.background = np.broadcast_to(checked_vector(stored, "background", loss), m)
+        need = 8 * _VECTORS_IN_MEMORY * self.columns
+        memory.require(need, f"A solve for the {self.columns:,} columns of {name}", once=True)
 
 
 class MatrixSource(Source):
     """A stored matrix. Unless `keep` is set, it is let go of after each read and opened again for the next."""
 
-    def __init__(self, matrix: Opener, data: Opener, background: Opener | None, loss: Loss | None, storage: str | None):
+    def __init__(self, matrix: Opener, measurements: Measurements, loss: Loss | None, storage: str | None = None):
+        super().__init__()
         self.open, self.loss, self.storage, self.keep = matrix, loss, storage, False
         stored = matrix(None)
         if len(stored.shape) != 2:
             raise InputError(f"{stored.name} has shape {stored.shape}, but a matrix has 2 dimensions.")
-        self._read_vectors(stored.name, stored.shape, data(stored.shape[0]), background, loss)
+        self.notes += stored.notes
+        data = measurements.data(stored.shape[0])
+        self._check_sizes(stored.name, stored.shape, data)
+        unusable = None if stored.masked is None else np.asarray(stored.masked.all(axis=1))
+        self.b, self.background, self.masked = measurements.read(data, loss, self.notes, unusable)
         self.stored: Stored | None = stored
-        self.partition = Partition(stored.shape[0])
+        self.partition, self.entries = Partition(stored.shape[0]), stored.entries
 
     def matrix(self, rows: Array, threads: int) -> Any:
         stored = self.stored or self.open(None)
@@ -97,22 +94,23 @@ class MatrixSource(Source):
             raise InputError(f"{stored.name} has changed since the run began.")
         with reading(stored.name), np.errstate(over="ignore"):
             matrix = stored.take(rows, stored.precision(self.storage))
-        check_matrix(stored, rows, matrix, self.loss)
-        return matrix
+        return checked_matrix(stored, rows, matrix, self.loss, self.notes)
 
 
 class OperatorSource(Source):
     shared = False
 
-    def __init__(self, operator: Any, data: Opener, background: Opener | None, loss: Loss) -> None:
+    def __init__(self, operator: Any, measurements: Measurements, loss: Loss) -> None:
+        super().__init__()
         if np.dtype(getattr(operator, "dtype", float)).kind == "c":
             raise InputError("A is a complex operator. It must be real.")
-        self.operator = operator
-        self._read_vectors("A", tuple(map(int, operator.shape)), data(None), background, loss)
+        self.operator, data = operator, measurements.data(None)
+        self._check_sizes("A", tuple(map(int, operator.shape)), data)
+        self.b, self.background, self.masked = measurements.read(data, loss, self.notes)
         self.partition = Partition(self.b.size, strip=1)
 
     def matrix(self, rows: Array, threads: int) -> Any:
-        return self.operator
+        return self.operator if rows.size == self.b.size else Picked(self.operator, rows)
 
 
 class NoRows(Source):
@@ -128,11 +126,19 @@ class NoRows(Source):
 class BlurSource(Source):
     """An image and its point-spread function, which is scaled to sum to 1."""
 
-    def __init__(self, psf: Opener, data: Opener, background: Opener | None, loss: Loss | None) -> None:
-        image, kernel = data(None), psf(None)
+    def __init__(self, psf: Opener, measurements: Measurements, loss: Loss | None) -> None:
+        super().__init__()
+        image, kernel = measurements.data(None), psf(None)
         self.image = image_shape(image)
         with reading(kernel.name):
-            self.psf = checked_vector(kernel, "psf", loss).reshape(image_shape(kernel))
+            self.psf = checked_vector(kernel, kernel.whole().ravel(), "psf", loss, self.notes).reshape(
+                image_shape(kernel)
+            )
+        if self.psf.ndim < len(self.image) and len(image.titles) > 1:
+            raise InputError(
+                f"{image.name} has {len(image.titles)} columns, and the PSF is a single line. Pick the counts, as in "
+                f"{image.name}:{image.titles[-1] or len(image.titles)}, or give {image.name}:1- to blur every row."
+            )
         if self.psf.ndim > len(self.image):
             raise InputError(
                 f"{kernel.name} has shape {kernel.shape}, more dimensions than {image.name}, {image.shape}."
@@ -144,19 +150,22 @@ class BlurSource(Source):
         flat = kernel.shape if len(kernel.shape) == len(self.image) else self.psf.shape
         self.psf = (self.psf / self.psf.sum()).reshape((1,) * (len(self.image) - len(flat)) + flat)
         size = math.prod(self.image)
-        self._read_vectors("The blur", (size, size), image, background, loss)
+        self._check_sizes("The blur", (size, size), image)
+        self.b, self.background, self.masked = measurements.read(image, loss, self.notes)
         self.partition = Partition(size, strip=size // self.image[0])
 
     def matrix(self, rows: Array, threads: int) -> Any:
         from mpibreg.blocks.blur import Blur
 
         line = self.partition.strip
-        return Blur(self.psf, self.image, slice(int(rows[0]) // line, int(rows[-1]) // line + 1), threads)
+        lines = slice(int(rows[0]) // line, int(rows[-1]) // line + 1)
+        blur = Blur(self.psf, self.image, lines, threads)
+        return blur if blur.shape[0] == rows.size else Picked(blur, rows - lines.start * line)
 
     def checksum(self, rows: Rows) -> int:
         # Each row carries the PSF's hash, so that the sum does not depend on the strips.
         psf = checksum(self.psf.reshape(1, -1), np.zeros(1), np.zeros(1))
-        return checksum(*rows) + psf * rows.b.size
+        return super().checksum(rows) + psf * rows.b.size
 
 
 def image_shape(stored: Stored) -> tuple[int, ...]:
@@ -180,15 +189,30 @@ def held(name: str, array: Any) -> Opener:
     return open_
 
 
-def from_arrays(A: Any, b: Any, background: Any, loss: Loss, storage: str | None) -> Source:
+def held_measurements(b: Any, background: Any = None, mask: Any = None) -> Measurements:
+    if isinstance(mask, str) and mask.lower() != NAN:
+        raise InputError(f"mask takes an array or 'nan', not {mask!r}.")
+    if isinstance(background, str):
+        try:
+            background = float(background)
+        except ValueError:
+            raise InputError(f"background takes an array or a number, not {background!r}.") from None
+    by_nan = isinstance(mask, str) or (isinstance(mask, float) and math.isnan(mask))
+    return Measurements(
+        held("b", b),
+        None if background is None else held("background", background),
+        NAN if by_nan else None if mask is None or mask is np.ma.nomask else held("mask", mask),
+    )
+
+
+def from_arrays(A: Any, b: Any, background: Any, mask: Any, loss: Loss, storage: str | None) -> Source:
     """The rows that a caller holds."""
     if (A is None and b is None) or (getattr(A, "shape", (1,))[:1] == (0,) and np.size(b) == 0):
         return NoRows()
     if A is None or b is None:
         raise InputError("Give both A and b. A rank with no rows passes None for both.")
-    extra = None if background is None else held("background", background)
     if is_operator(A):
-        return OperatorSource(A, held("b", b), extra, loss)
-    source = MatrixSource(held("A", A), held("b", b), extra, loss, storage)
+        return OperatorSource(A, held_measurements(b, background, mask), loss)
+    source = MatrixSource(held("A", A), held_measurements(b, background, mask), loss, storage)
     source.shared = False
     return source

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mpibreg.arrays import Array, is_sparse, slabs
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
+from mpibreg.inputs.coordinates import Coordinates
 
 _MORE_NODES = "Spread it over more nodes, or try --storage float32."
 
@@ -20,6 +21,13 @@ class Stored(ABC):
     sparse = False
     lines: Array | None = None
     """For a text file, the line of each row."""
+    titles: Sequence[str] = ()
+    """For a table, its columns' names, unless the user picked some."""
+    masked: Array | None = None
+    """For one of NumPy's masked arrays, its mask. `take` gives zeros there."""
+    notes: Sequence[str] = ()
+    """What its owner may not expect about the way that it was read."""
+    coordinates = Coordinates()
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         if dtype.kind not in "biuf":
@@ -44,14 +52,32 @@ class Stored(ABC):
         single = storage == "float32" if storage else self.dtype.kind == "f" and self.dtype.itemsize <= 4
         return np.float32 if single else np.float64
 
+    def hint(self, size: int) -> str:
+        """Why a table may not have `size` numbers, as a sentence to append."""
+        if self.lines is None:
+            return ""
+        if self.shape[0] == size:
+            return f" Pick one column, as in {self.name}:{(self.titles and self.titles[-1]) or self.shape[1]}"
+        if self.entries == size + 1:
+            return f" If line {self.lines[0]} is a header or line {self.lines[-1]} a total, start it with #."
+        if self.lines[0] > 1 and self.entries < size:
+            return f" Its numbers start at line {self.lines[0]}: what comes before was taken for a header."
+        return ""
+
     def place(self, row: int, column: int | None = None) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}" + ("" if column is None else f", column {column + 1}")
 
 
+Opener = Callable[[int | None], Stored]
+"""Opens an array, given how many numbers it should hold if that is known."""
+
+
 class InMemory(Stored):
-    def __init__(self, name: str, array: Any, lines: Array | None = None) -> None:
-        self.sparse, self.lines = is_sparse(array), lines
+    def __init__(
+        self, name: str, array: Any, notes: Sequence[str] = (), coordinates: Coordinates | None = None
+    ) -> None:
+        self.sparse, self.notes, self.coordinates = is_sparse(array), notes, coordinates or Coordinates()
         if self.sparse:
             from scipy.sparse import csr_array
 
@@ -60,6 +86,9 @@ class InMemory(Stored):
                 check_compressed(name, array.indptr, array.indices, array.shape[-1 if array.format == "csr" else 0])
             self.array = csr_array(array.reshape(-1, 1) if array.ndim == 1 else array)
         else:
+            array = _as_numpy(array)
+            if np.ma.is_masked(array):
+                self.masked, array = np.atleast_1d(np.ma.getmaskarray(array)), array.filled(0)
             self.array = np.atleast_1d(np.asarray(array))
         super().__init__(name, self.array.shape, self.array.dtype)
         self.entries = self.array.size
@@ -125,6 +154,17 @@ class CsrOnDisk(Stored):
                 data[target] = self.data[source]
                 indices[target] = _in_range(self.name, self.indices[source], self.shape[1])
         return _csr(data, indices, starts, self.shape[1])
+
+
+def _as_numpy(array: Any) -> Any:
+    """Keep the masks of a list of masked rows, and turn pandas' missing values into NaN."""
+    if isinstance(array, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in array):
+        return np.ma.stack([np.ma.asarray(row) for row in array])
+    if hasattr(array, "to_numpy") and hasattr(array, "isna") and np.asarray(array[:1]).dtype.kind in "Obiu":
+        return array.to_numpy(dtype=float, na_value=np.nan)
+    if hasattr(array, "unmasked") and hasattr(array, "mask"):  # Astropy's
+        return np.ma.array(np.asarray(array.unmasked), mask=array.mask)
+    return array
 
 
 def check_compressed(name: str, indptr: Array, indices: Any, width: int | None = None) -> None:

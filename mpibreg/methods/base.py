@@ -1,28 +1,81 @@
-"""What every algorithm starts from, and what it offers to the code that drives it."""
+"""The protocol by which the engine knows a method: what to ask of whom, what to do with a reply, when F is known."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.model.objective import Objective
+from mpibreg.model.objective import Objective, Sample
+from mpibreg.model.totals import Totals
+from mpibreg.threads import Threads
 
 State = dict[str, Array]
 """What a method carries over to another set of workers. "x" is the point to go on from."""
+
+# What a worker can be asked. Each task has the point x; the comments give its details, and what else it has.
+BEGIN = 10  # γ; the contribution that the worker starts from. Take a step and evaluate x
+STEP = 11
+STEP_AND_EVALUATE = 12  # a second point, to evaluate
+EVALUATE = 13  # whether to add the curvature; and for rows of another worker, its rank and the piece
+SUBSET = 14  # which subset, of how many, and whether to keep its slopes
+
+
+PIECES = 4
+"""A late worker's rows go to others in this many pieces. A worker keeps copies of as many."""
+
+# What the engine finds out about a worker.
+SLOW, QUICK, LATE = "slow", "quick", "go on"
+
+
+class Order(NamedTuple):
+    worker: int
+    task: int
+    x: Vector
+    second: Vector | None = None
+    details: tuple[float, ...] = ()
+    size: float = 1.0  # as a multiple of a gradient on the worker's own rows
+
+
+class Reply(NamedTuple):
+    """Its vectors are lent: they are written over once the worker has a new order."""
+
+    value: float
+    first: Vector
+    second: Vector
 
 
 @dataclass(frozen=True)
 class Setting:
     objective: Objective
+    totals: Totals
     step: float  # γ
-    workers: int  # M, counting only those that hold rows
+    rows: Mapping[int, int]  # of each worker that holds some
+    shares: Mapping[int, float] = field(default_factory=dict)  # of the sum of A
+    entries: int = 0  # of A that are not zero, or 0 if it cannot give a subset of its rows cheaply
+    movable: bool = False  # a worker may copy another's rows
+    threads: Threads | None = None  # for compiled loops; None is NumPy
 
 
-class Central(Protocol):
+class Method(Protocol):
     x: Vector
-    """The current iterate. It is replaced, never changed in place."""
+    """The current iterate. It may change in place, so whoever keeps it takes a copy."""
+    evaluated: Sample | None
+    """F at the point whose evaluation the last reply completed, if it completed one."""
+    curvature: Vector | None
+    """An estimate of the diagonal of the loss's Hessian."""
 
-    def receive(self, worker: int, vector: Vector, value: float) -> Sequence[int]:
-        """Take one arrival, and name the workers that now get `x`."""
+    @property
+    def copying(self) -> bool:
+        """Whether going on without a worker would have others read its rows."""
+
+    def start(self) -> Sequence[Order]: ...
+
+    def receive(self, worker: int, reply: Reply) -> Sequence[Order]: ...
+
+    def awaited(self) -> Collection[int]:
+        """The workers that hold the others up, if those could go on without them."""
+
+    def hear(self, news: str, worker: int) -> Sequence[Order]:
+        """Take SLOW, QUICK or LATE. The log keeps these, so that a run can be replayed with no clock."""
 
     def state(self) -> State: ...

@@ -1,125 +1,171 @@
-"""The step of `fast`: limited-memory BFGS inside x > 0, scaled for count data."""
+"""The quasi-Newton step of `fast`: limited-memory BFGS inside x > 0, scaled for count data.
+
+The initial inverse Hessian has three parts: a diagonal from the data; a term g⁺/x that makes entries on their way to
+zero shrink in proportion; and the curvature along the total mass s·x, which is known and far larger than any other.
+"""
+
+import math
 
 import numpy as np
 
-from mpibreg.arrays import Vector
-from mpibreg.methods.base import State
-from mpibreg.methods.memory import Memory
-from mpibreg.model.objective import Sample
-from mpibreg.model.roughness import Roughness
-from mpibreg.model.totals import Totals
+from mpibreg.arrays import ROUNDING, Vector
+from mpibreg.methods import descent_kernels as kernels
+from mpibreg.methods.base import Setting, State
+from mpibreg.methods.pairs import Pairs
+from mpibreg.methods.vectors import sweep
+from mpibreg.model.losses import CountLoss
+from mpibreg.model.objective import Sample, ray_step
 
-_KEEP = 0.2  # an entry keeps at least this part of its value in one step
-_FLOOR = 1e-16  # and stops shrinking at this part of a typical entry
+_ARMIJO = 1e-4  # the part of the promised fall that a trial must deliver
+_SHORTER = (0.1, 0.5)  # the least and the most of its length that the step after a failed trial keeps
+_LEAST_LENGTH = 1e-30
+_UNCLIPPED = (1.0, 0.3, 0.1)  # clipping can turn a good direction uphill, and a shorter step is clipped less
 _RETRIES = 3  # failed trials after which the memory is dropped
-_FIRST_DOUBT = (
-    0.01  # the part of EM's diagonal that is then a floor under the estimated one; it grows tenfold each time
-)
+_NEGLIGIBLE = 1e-17  # an entry stops shrinking once all such entries together could change F by only this part
+_RAY = 3.0  # times the quasi-Newton step's promise, from which a step along x itself is taken in its place
+_MOST_SCALE = 1e6
+
+# The diagonal is kept above a part of EM's, which lies above the Hessian. Dropping the memory raises that part
+# tenfold, and each step that succeeds at once lowers it, since a high floor keeps small entries from growing back.
+_LEAST_FLOOR, _FIRST_FLOOR, _FLOOR_RISE, _FLOOR_FALL = 1e-9, 0.01, 10.0, 0.3
+
+_NONE = np.zeros(0)
 
 
 class Descent:
-    """Proposes a point from a sample, and learns from how the point turned out.
+    """Proposes a point from a sample, and learns from how the point turned out."""
 
-    The initial inverse Hessian has three parts: a diagonal from the data; a term g⁺/x that makes
-    entries on their way to zero shrink in proportion; and the curvature along the total mass s·x,
-    which is known and far larger than any other.
-    """
-
-    def __init__(self, totals: Totals, roughness: Roughness | None, state: State) -> None:
-        self.sums, self.roughness, self.data = totals.column_sums, roughness, totals.data
-        seen = self.sums > 0
-        self.curvature = np.where(totals.curvature > 0, totals.curvature, 0 if roughness else 1.0)
-        # An entry's share of the mass says whether it is small, whatever the scale of its column.
-        self.worth = np.where(seen, self.sums, self.sums[seen].mean())
-        if roughness:
-            self.worth = np.full(seen.size, self.sums.mean())
-        self.memory, self.diagonal = Memory(seen.size, state), self.curvature
-        self.scale, self.length, self.doubt, failures, learned = state.get(
+    def __init__(self, setting: Setting, curvature: Vector, x: Vector, state: State) -> None:
+        objective, totals = setting.objective, setting.totals
+        assert isinstance(objective.loss, CountLoss)
+        self.threads, self.counts, self.smoothed = setting.threads, totals.data, bool(objective.roughness)
+        self.sums, self.curvature = objective.loss.at_minimum(totals.column_sums, curvature, objective.l1)
+        self.mean_sum = float(self.sums.mean())
+        level = float(self.sums @ x) / (self.mean_sum * x.size)
+        self.pairs = Pairs(x.size, (level or 1.0, self.mean_sum), setting.threads, state)
+        self.diagonal, self.extra, self.direction = np.ones((3, x.size))
+        self.scale, self.length, self.floor, failures, learned = state.get(
             "descent", np.array([0.0, 1, 0, 0, 0])
         ).tolist()
-        self.failures, self.learned = int(failures), bool(learned)
+        self.failures, self.learned, self.slope = int(failures), bool(learned), 0.0
 
     def state(self) -> State:
-        return self.memory.state() | {
-            "descent": np.array([self.scale, self.length, self.doubt, self.failures, self.learned])
+        return self.pairs.state() | {
+            "descent": np.array([self.scale, self.length, self.floor, self.failures, self.learned])
         }
 
     def stiffness(self) -> Vector:
         """The diagonal that currently stands in for the Hessian."""
         return self.diagonal / self.scale
 
-    def propose(self, at: Sample, damping: Vector | float = 0.0) -> Vector:
+    def propose(self, at: Sample, damping: Vector = _NONE) -> Vector:
         """The next point to try. `damping` is a diagonal in the Hessian that the memory leaves out."""
-        x = at.x
-        size = x * self.worth
-        size *= x.size / size.sum()  # of each entry, against a typical one
-        lowest = np.where((size > _FLOOR) & (x > 1e-150), _KEEP * x, x)
-        extra = np.maximum(at.gradient, 0) / x + damping
-        while True:
-            direction = self._direction(at, size, extra)
-            # Clipping can turn a good direction uphill. A shorter step is clipped less.
-            for shorter in (1.0, 0.3, 0.1):
-                trial = np.maximum(x - shorter * self.length * direction, lowest)
-                if -np.inf < at.gradient @ (trial - x) < 0:
-                    return trial
-            if not self.memory.count:
-                return np.maximum(x - self.length * at.gradient / self.stiffness(), lowest)
-            self.memory.count = 0
+        trial = self._quasi_newton(at, damping)
+        # Heavy smoothing fills the diagonal, but does not resist a change of x's overall size.
+        if self.smoothed and not self.failures and not damping.size:
+            growth, slope = ray_step(at, self.mass)
+            if slope < _RAY * self.slope:
+                trial, self.slope = at.x * (1 + growth), slope
+        return trial
 
-    def judge(self, old: Sample, new: Sample, damping: Vector | None = None) -> bool:
-        """Accept a point that falls enough, by Armijo's rule. Otherwise shorten the next step."""
-        move = new.x - old.x
-        slope = float(old.gradient @ move)
-        rise, rounding = new.value - old.value, 2e-16 * (self.data + abs(old.value))
-        if rise <= 1e-4 * slope + rounding:
-            change = new.gradient - old.gradient
-            self.remember(move, change if damping is None else change - damping * move)
-            self.restore_length()
+    def _quasi_newton(self, at: Sample, damping: Vector) -> Vector:
+        trial, size, negligible = np.empty_like(at.x), at.x.size, _NEGLIGIBLE * at.value / at.x.size
+        while True:
+            second, along_mass = self._two_loops(at, damping)
+            arrays = (at.x, at.gradient, self.sums, self.diagonal, self.extra, self.direction, trial)
+            for shorter in _UNCLIPPED if self.pairs else (1.0, 0.0):
+                numbers = (shorter * self.length, self.scale, along_mass, negligible, self.mean_sum * self.smoothed)
+                if not shorter:  # the scaled gradient alone is always downhill
+                    self.direction[:], numbers = (
+                        at.gradient / self.stiffness(),
+                        (self.length, self.scale, 0.0, *numbers[3:]),
+                    )
+                moves = self.pairs.moves[: self.pairs.used]
+                (self.slope,) = sweep(kernels.step, self.threads, size, *arrays, moves, second, *numbers)
+                if -math.inf < self.slope < 0 or not shorter:
+                    return trial
+            self.pairs.forget()
+
+    def judge(self, old: Sample, new: Sample, damping: Vector = _NONE) -> bool:
+        """Accept the proposed point if it falls enough, by Armijo's rule. Otherwise shorten the next step."""
+        rise, size = new.value - old.value, abs(old.value)
+        if rise <= _ARMIJO * self.slope + 2 * ROUNDING * (size + math.sqrt(size) * math.sqrt(self.counts)):
+            if not self.failures:
+                self.floor = self.floor * _FLOOR_FALL if self.floor > _LEAST_FLOOR else 0.0
+            self.remember(old, new, damping)
             return True
-        best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
-        self.length = max(self.length * min(max(best, 0.1), 0.5), 1e-30)
+        lowest_at = -self.slope / (2 * (rise - self.slope)) if rise > self.slope else 0.0
+        self.length = max(self.length * min(max(lowest_at, _SHORTER[0]), _SHORTER[1]), _LEAST_LENGTH)
         self.failures += 1
-        if self.failures == _RETRIES and self.memory.count:
-            self.memory.count, self.length = 0, 1.0
-            self.doubt = min(max(10 * self.doubt, _FIRST_DOUBT), 1.0)
+        if self.failures == _RETRIES and self.pairs:
+            self.pairs.forget()
+            self.length, self.floor = 1.0, min(max(_FLOOR_RISE * self.floor, _FIRST_FLOOR), 1.0)
         return False
+
+    def remember(self, old: Sample, new: Sample, damping: Vector = _NONE) -> None:
+        self.learned = self.pairs.add(old, new, damping)
+        self.restore_length()
 
     def restore_length(self) -> None:
         self.length, self.failures = 1.0, 0
 
-    def remember(self, move: Vector, change: Vector) -> None:
-        if move @ change > 0:
-            self.memory.add(move, change)
-            self.learned = True
+    def _two_loops(self, at: Sample, damping: Vector) -> tuple[Vector, float]:
+        """The recursion for the pairs (s, y + extra·s), with each loop as a triangular solve.
 
-    def _direction(self, at: Sample, size: Vector, extra: Vector) -> Vector:
-        self.diagonal = self.curvature / np.sqrt(np.sqrt(np.minimum(size, 1.0) + 1e-3))
-        if self.doubt or not self.memory.count:
-            # EM's diagonal lies above the Hessian. With nothing learned, the step is an EM step.
-            safe = np.where(self.sums > 0, self.sums / at.x, self.curvature)
-            self.diagonal = np.clip(self.diagonal, self.doubt * safe, safe) if self.memory.count else safe
-        if self.memory.count < 2:  # the scale so far belongs to another diagonal
+        The direction is `self.direction`, plus the moves with the weights returned, less a multiple of the mass's.
+        """
+        pairs, size = self.pairs, at.x.size
+        used, slots, ratio = pairs.used, pairs.slots, pairs.units[1] / pairs.units[0]
+        self.mass = mass = float(self.sums @ at.x)
+        sums = self._set_diagonal(at, damping, mass)
+        products = ratio * pairs.products[:used, :used] + sums[used:].reshape(used, used)
+        products = np.triu(products[slots][:, slots])
+        sizes = np.sqrt(products.diagonal())
+        inverse = np.linalg.inv(products / sizes / sizes[:, None]) / sizes / sizes[:, None]
+        first, second = np.zeros((2, used))
+        first[slots] = inverse @ sums[slots]
+
+        arrays = (
+            at.gradient,
+            self.sums,
+            self.diagonal,
+            self.extra,
+            self.direction,
+            pairs.moves[:used],
+            pairs.changes[:used],
+        )
+        sums = sweep(kernels.scale_residual, self.threads, size, *arrays, first, ratio, self.scale)
+        reach, along = sums[:2]
+        along_mass = max(0.0, 1 - mass / reach) / reach * along
+        with_direction, with_mass = sums[2:].reshape(2, used)
+        second[slots] = (sizes**2 * first[slots] - (with_direction - along_mass * with_mass)[slots]) @ inverse
+        return second, along_mass
+
+    def _set_diagonal(self, at: Sample, damping: Vector, mass: float) -> Vector:
+        """Set the diagonal, its scale and `extra`. Return the moves' products with g, and with each other by that."""
+        pairs, size = self.pairs, at.x.size
+        # An entry's share of the mass says whether it is small. With smoothing, its neighbours do, so its value counts.
+        typical = mass / size or 1.0
+        by_sum, by_value = (0.0, self.mean_sum / typical) if self.smoothed else (1 / typical, 0.0)
+        # With nothing learned, the step is an EM step.
+        floor, cap = (max(self.floor, _LEAST_FLOOR), 1.0 if self.floor else 1e100) if pairs else (1.0, 1.0)
+        if len(pairs) < 2:  # the scale so far belongs to another diagonal
             self.scale = 0.0
-        if self.roughness:
-            self.diagonal += self.roughness.curvature(at.x)
-        mass = float(self.sums @ at.x)
-        self._rescale(mass, extra)
-        inverse = 1 / (self.stiffness() + extra)
-        heavy = self.sums * inverse
-        reach = float(self.sums @ heavy)
-        excess = max(0.0, 1 - mass / reach) / reach
-        return self.memory.apply(at.gradient, extra, lambda q: inverse * q - heavy * (excess * (heavy @ q)))
-
-    def _rescale(self, mass: float, extra: Vector) -> None:
-        """Fit the diagonal's scale to the newest pair, leaving out the mass and the entries near zero."""
-        if self.learned and self.memory.count:
-            move, change = self.memory.newest()
-            free = 1 / (self.diagonal + self.scale * extra)
-            heavy = self.sums * free
-            along = move @ change - (self.sums @ move) ** 2 / mass
-            across = change @ (free * change) - (heavy @ change) ** 2 / (self.sums @ heavy)
+        newest = pairs.slots[-1] if pairs and self.learned else -1
+        bends = _NONE if at.curvature is None else at.curvature
+        arrays = (at.x, at.gradient, self.sums, self.curvature, bends, damping, self.diagonal, self.extra)
+        memory = (pairs.moves[: pairs.used], pairs.changes[: pairs.used], newest)
+        sums = sweep(
+            kernels.set_diagonal, self.threads, size, *arrays, *memory, by_sum, by_value, floor, cap, self.scale
+        )
+        reach, moved_mass, across, tilt, free_reach = sums[:5]
+        if newest >= 0:  # fit the scale to the newest pair, leaving out the mass and the entries near zero
+            ratio = pairs.units[1] / pairs.units[0]
+            along = ratio * pairs.products[newest, newest] - moved_mass**2 / mass
+            across = ratio**2 * (across - tilt**2 / free_reach)
             if along > 0 and across > 0:
-                self.scale = min(float(along / across), 1e6)
+                self.scale = min(float(along / across), _MOST_SCALE)
         self.learned = False
         # At this scale the diagonal alone is as cautious as an EM step.
-        self.scale = max(self.scale, min(1.0, mass / float(self.sums @ (self.sums / self.diagonal))))
+        self.scale = max(self.scale, min(1.0, float(mass / reach))) or 1.0
+        return sums[5:]

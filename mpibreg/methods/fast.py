@@ -1,166 +1,184 @@
-"""The accelerated method, central side. A worker only evaluates its loss and gradient.
+"""The accelerated method, central side: subset steps first, then quasi-Newton steps on full gradients.
 
-All workers evaluate each *anchor*, which gives F and its gradient exactly. While slow workers are
-still on an anchor, the quick ones, the *pack*, go on in rounds on a surrogate of F, and the next
-anchor starts from where they got to. Only an anchor that lowers F becomes the *base*.
+Each phase is a generator that `Crew` supplies with gradients. Only a point that lowers F becomes the best one.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.methods.base import State
+from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setting, State
+from mpibreg.methods.crew import Crew, Phase
 from mpibreg.methods.descent import Descent
+from mpibreg.methods.subsets import SubsetSteps, subset_count, update
 from mpibreg.methods.surrogate import Surrogate
+from mpibreg.methods.tally import Tally
+from mpibreg.methods.vectors import sweep
+from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.totals import Totals
+from mpibreg.threads import Threads
+
+_FAR = 2.0  # a start whose mass is off by more than this factor is also tried with the right one
+_SETBACKS = 2  # points in a row that do not lower F, after which the surrogate is set aside
+_FIRST_PAUSE = 2  # for this many steps with all workers, and twice as many each time
+_AFTERTHOUGHTS, _ROUNDS_FOR_ONE = 2, 4  # rounds that the slow workers' news is worth before they get their next point
 
 
-@dataclass
-class _Tally:
-    """The loss at one point, summed over the workers that have answered."""
-
-    x: Vector
-    waiting: set[int]
-    value: float = 0.0
-    gradient: Vector = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.gradient = np.zeros_like(self.x)
-
-    def add(self, worker: int, gradient: Vector, value: float) -> None:
-        self.waiting.remove(worker)
-        self.value += value
-        self.gradient += gradient
-
-
-@dataclass
-class _Anchor:
-    round: _Tally  # the pack's part
-    rest: _Tally  # the others' part
-    pack: frozenset[int]
-    promised: float | None  # the surrogate's value there
-    loss: Sample | None = None  # the sum of both parts, once all have answered
-
-
-class FastCentral:
-    def __init__(self, objective: Objective, totals: Totals, shares: Mapping[int, float], state: State) -> None:
-        self.objective, self.shares = objective, shares
-        self.descent = Descent(totals, objective.roughness, state)
-        self.everyone = self.pack = frozenset(shares)
-        self.slow: set[int] = set()
-        """Workers to leave out of the pack from the next anchor on. The driver keeps it up to date."""
+class Fast:
+    def __init__(self, setting: Setting, state: State) -> None:
+        self.setting, self.objective, self.crew = setting, setting.objective, Crew(setting)
+        self.x, self.carried = self.objective.confine(state["x"]), state
         self.evaluated: Sample | None = None
-        """The loss at the anchor that the last arrival completed, if it completed one."""
-        self.base: Sample | None = None
-        self.surrogate: Surrogate | None = None
-        self.absent: set[int] = set()  # still busy with a round that went on without them
-        self.setbacks, self.pause, self.next_pause = 0, 0, 2
-        self.rounds = 1  # of the pack, since the last anchor went out
-        self.settling = 0  # rounds still to go before the next one does
-        self.x = state["x"]
-        self.round = _Tally(self.x, set(self.pack))
-        self.anchor: _Anchor | None = _Anchor(self.round, _Tally(self.x, set()), self.pack, None)
+        self.curvature: Vector | None = None
+        self.subsets: SubsetSteps | None = None
+        self.best: Sample | None = None
+        self.descent: Descent
+        self.phases = self._phases()
+
+    def _phases(self) -> Phase[None]:
+        yield from self._subset_steps()
+        yield from self._first_gradient()
+        pause = _FIRST_PAUSE
+        while True:
+            yield from self._quasi_newton_step()
+            if self.crew.slow and not self.crew.movable and not (yield from self._surrogate_steps()):
+                for _ in range(pause - 1):
+                    yield from self._quasi_newton_step()
+                pause *= 2
+
+    def _subset_steps(self) -> Phase[None]:
+        """A start that is not constant may be close already, and the first, noisy steps would lose it."""
+        steps = int(self.carried.get("subset_steps", [-1 if "moves" in self.carried else 0])[0])
+        constant = self.x[self.x > 0].min() == self.x.max()
+        if subset_count(self.setting) and (steps > 0 or (steps == 0 and constant)):
+            start = self.x if steps else self.x * self._mass_ratio(self.x)
+            self.subsets = SubsetSteps(self.setting, self.crew, start, steps)
+            self.x = self.subsets.average
+            end = yield from self.subsets.run()
+            self.x, self.subsets = end if np.isfinite(end).all() else start, None
+            self.carried = {"subset_steps": np.array([-1])}
+
+    def _first_gradient(self) -> Phase[None]:
+        tally = yield from self.crew.evaluate(self.x, curvature=True)
+        assert tally.curvature is not None
+        self.curvature, best = tally.curvature, self._report(tally)
+        if "moves" not in self.carried and not 1 / _FAR < (ratio := self._mass_ratio(self.x)) < _FAR:
+            other = yield from self._evaluate(self.x * ratio)
+            best = best if best.value <= other.value else other
+        self.descent = Descent(self.setting, self.curvature, best.x, self.carried)
+        self.best, self.carried = best, {}
+
+    def _quasi_newton_step(self) -> Phase[None]:
+        assert self.best
+        while not self.descent.judge(self.best, trial := (yield from self._evaluate(self.descent.propose(self.best)))):
+            pass
+        self.best = trial
+
+    def _surrogate_steps(self) -> Phase[bool]:
+        """While the slow workers are on a point, the others descend on a surrogate. Return whether that went well."""
+        assert self.best
+        descent, slow, setbacks = self.descent, frozenset(self.crew.slow), 0
+        quick = self.crew.everyone - slow
+        share = sum(self.setting.shares[worker] for worker in sorted(quick))
+
+        def part_at(x: Vector) -> Phase[tuple[Sample, Tally]]:
+            self.x, tally = x, (yield from self.crew.wait(self.crew.ask(quick, x)))
+            return self.objective.penalise(Sample(x, tally.value / share, tally.sample().gradient / share)), tally
+
+        def step(others: Collection[int] = ()) -> Phase[tuple[Sample, Tally, Tally, float]]:
+            here = model.at(model.here)
+            x = descent.propose(here, model.damping)
+            rest = self.crew.ask(others, x)
+            part, tally = yield from part_at(x)
+            if (trial := model.at(part)).value < 0:  # F is never negative
+                model.forget()
+            elif descent.judge(here, trial, model.damping):
+                model.here = part
+            return part, tally, rest, trial.value
+
+        model = Surrogate(self.best, (yield from part_at(self.best.x))[0], 1 - share, descent.stiffness())
+        while self.crew.slow == slow and setbacks < _SETBACKS:
+            (part, tally, rest, promised), rounds = (yield from step(slow)), 1
+            while rest.waiting:
+                yield from step()
+                rounds += 1
+            whole = self._report(tally.joined(rest))
+            descent.remember(self.best, whole)
+            model.update(whole, part, promised, descent.stiffness())
+            self.best, setbacks = (whole, 0) if whole.value < self.best.value else (self.best, setbacks + 1)
+            for _ in range(min(_AFTERTHOUGHTS, rounds // _ROUNDS_FOR_ONE)):
+                yield from step()
+        descent.restore_length()
+        return setbacks < _SETBACKS
+
+    def _evaluate(self, x: Vector) -> Phase[Sample]:
+        self.x = x
+        return self._report((yield from self.crew.evaluate(x)))
+
+    def _report(self, tally: Tally) -> Sample:
+        self.evaluated = self.objective.penalise(tally.sample())
+        return self.evaluated
+
+    def _mass_ratio(self, x: Vector) -> float:
+        """The factor that makes x explain as many counts as there are."""
+        totals, loss = self.setting.totals, self.objective.loss
+        assert isinstance(loss, CountLoss)
+        return totals.signal / float(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0] @ x)
+
+    # The protocol
+
+    @property
+    def copying(self) -> bool:
+        return self.crew.copying
+
+    def start(self) -> Sequence[Order]:
+        return self._resume()
+
+    def receive(self, worker: int, reply: Reply) -> Sequence[Order]:
+        self.evaluated = None
+        self.crew.arrive(worker, reply)
+        return self._resume(worker)
+
+    def awaited(self) -> Collection[int]:
+        return self.crew.awaited()
+
+    def hear(self, news: str, worker: int) -> Sequence[Order]:
+        self.evaluated, crew = None, self.crew
+        if news == LATE:
+            crew.late.add(worker)
+        else:
+            crew.slow = crew.slow | {worker} if news == SLOW else crew.slow - {worker}
+        crew.news = True
+        return self._resume()
 
     def state(self) -> State:
-        return {"x": self.base.x if self.base else self.x, **self.descent.state()}
+        if self.subsets:
+            return self.subsets.state()
+        if not self.best:
+            return self.carried | {"x": self.x}
+        return {"x": self.best.x, "subset_steps": np.array([-1]), **self.descent.state()}
 
-    def receive(self, worker: int, vector: Vector, value: float) -> Sequence[int]:
-        self.evaluated, anchor = None, self.anchor
-        in_round = worker in self.round.waiting
-        if in_round:
-            self.round.add(worker, vector, value)
-        elif anchor and worker in anchor.rest.waiting:
-            anchor.rest.add(worker, vector, value)
-        else:
-            self.absent.remove(worker)
-        if anchor and not (anchor.loss or anchor.round.waiting or anchor.rest.waiting):
-            near, far = anchor.round, anchor.rest
-            self.evaluated = anchor.loss = Sample(near.x, near.value + far.value, near.gradient + far.gradient)
-        if not in_round or self.round.waiting:
-            return ()
-        self._finish_round()
-        return self._next_round()
+    def _resume(self, arrived: int | None = None) -> Sequence[Order]:
+        next(self.phases)
+        if arrived:
+            self.crew.refill(arrived)
+        orders, self.crew.outbox = self.crew.outbox, []
+        return orders
 
-    def overdue(self) -> Collection[int]:
-        """The workers that the round waits for, if the others could go on without them."""
-        return self.round.waiting if self.base and self.pack - self.round.waiting else ()
 
-    def go_on(self) -> Sequence[int]:
-        """Close the round without the overdue workers, and name those that now get `x`."""
-        late, self.round.waiting = self.round.waiting, set()
-        self._regroup(self.pack - late)
-        if self.anchor and self.anchor.round is self.round:
-            self.anchor.rest.waiting |= late
-            self.anchor.pack, self.anchor.promised = self.pack, None
-        else:
-            self.absent |= late
-        return self._next_round()
-
-    def _regroup(self, pack: frozenset[int]) -> None:
-        if pack != self.pack:
-            self.pack, self.surrogate = pack, None
-            self.descent.restore_length()
-
-    def _part(self, tally: _Tally) -> Sample:
-        share = sum(self.shares[worker] for worker in sorted(self.pack))
-        return self.objective.penalise(Sample(tally.x, tally.value / share, tally.gradient / share))
-
-    def _finish_round(self) -> None:
-        if self.base is None or self.pack == self.everyone:
-            return
-        part, model = self._part(self.round), self.surrogate
-        if model is None:
-            if part.x is self.base.x:
-                missing = sum(self.shares[worker] for worker in sorted(self.everyone - self.pack))
-                self.surrogate = Surrogate(self.base, part, missing, self.descent.stiffness())
-            return
-        trial = model.at(part)
-        if self.anchor and self.anchor.round is self.round:
-            self.anchor.promised = trial.value
-        if trial.value < -1e-9 * self.descent.data:  # F is never negative
-            model.forget()
-        elif self.descent.judge(model.at(model.here), trial, model.damping):
-            model.here = part
-
-    def _finish_anchor(self, anchor: _Anchor, whole: Sample) -> None:
-        if self.base is None or anchor.pack == self.everyone:
-            if self.base is None or self.descent.judge(self.base, whole):
-                self.base = whole
-                self.pause = max(0, self.pause - 1)
-            return
-        better = whole.value < self.base.value
-        self.descent.remember(whole.x - self.base.x, whole.gradient - self.base.gradient)
-        self.descent.restore_length()
-        if self.surrogate and anchor.pack == self.pack:
-            promised = whole.value if anchor.promised is None else anchor.promised
-            self.surrogate.update(whole, self._part(anchor.round), promised, self.descent.stiffness())
-        elif better:
-            self.surrogate = None
-        self.base, self.setbacks = (whole, 0) if better else (self.base, self.setbacks + 1)
-        if self.setbacks == 2:
-            # The safeguard: line-search steps on F itself, with all workers, for twice as long each time.
-            self.setbacks, self.pause, self.next_pause = 0, self.next_pause, 2 * self.next_pause
-
-    def _next_round(self) -> Sequence[int]:
-        if self.anchor and self.anchor.loss:
-            self._finish_anchor(self.anchor, self.objective.penalise(self.anchor.loss))
-            # The slow workers' news is worth a round or two before they get their next point.
-            self.anchor, self.settling = None, min(2, self.rounds // 4)
-        assert self.base is not None
-        all_idle = not (self.anchor or self.absent or (self.settling and self.surrogate))
-        self.settling = max(0, self.settling - 1)
-        self.rounds = 1 if all_idle else self.rounds + 1
-        if all_idle:
-            self._regroup(self.everyone if self.pause else self.everyone - self.slow)
-        if self.surrogate:
-            self.x = self.descent.propose(self.surrogate.at(self.surrogate.here), self.surrogate.damping)
-        else:
-            # A new pack first evaluates the base, which its surrogate is built around.
-            self.x = self.descent.propose(self.base) if all_idle else self.base.x
-        self.round = _Tally(self.x, set(self.pack))
-        if all_idle:
-            self.anchor = _Anchor(self.round, _Tally(self.x, set(self.everyone - self.pack)), self.pack, None)
-        return sorted(self.everyone if all_idle else self.pack)
+def load_loops(objective: Objective, threads: Threads) -> None:
+    """Run each compiled loop once, so that no step is timed with the compiler in it."""
+    x = np.ones(2)
+    totals = Totals(x, x, 2.0)
+    if objective.roughness:
+        replace(
+            objective,
+            support=None,
+            roughness=replace(objective.roughness, shape=(2,), axis_weights=(), threads=threads),
+        ).fitted_to(totals).penalty(x)
+    descent = Descent(Setting(objective, totals, 0.0, {}, threads=threads), x, x, {})
+    descent.remember(Sample(x, 1.0, x), Sample(descent.propose(Sample(x, 1.0, x)), 0.0, 0 * x))
+    sweep(update, threads, 2, *np.ones((10, 2)), *[1.0] * 5)

@@ -1,44 +1,39 @@
 """The three algorithms of the paper."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.methods.base import Setting, State
-from mpibreg.model.prox import CentralStep
+from mpibreg.methods.base import BEGIN, STEP, STEP_AND_EVALUATE, Order, Reply, Setting, State
+from mpibreg.methods.tally import Tally
+from mpibreg.model.geometries import Geometry
+from mpibreg.model.objective import Sample
+from mpibreg.model.prox import central_step
 
-
-def _central_step(setting: Setting, start: Vector) -> CentralStep:
-    return CentralStep(setting.objective, setting.step / setting.workers, start)
+_EPOCHS_APART = 16  # every worker answers at least once an epoch, so evaluations add at most a sixteenth to its work
 
 
 class AsyncCentral:
     """Algorithm 1, central side. Holds only ū, the average of the workers' contributions."""
 
     def __init__(self, setting: Setting, start: Vector) -> None:
-        self.workers, self.geometry = setting.workers, setting.objective.geometry
-        self.prox = _central_step(setting, start)
+        self.workers, self.geometry = len(setting.rows), setting.objective.geometry
+        self.prox = central_step(setting.objective, setting.step / self.workers, start)
         self.average, self.x = self.prox.initial, start
 
-    def receive(self, worker: int, vector: Vector, value: float) -> Sequence[int]:
-        self.average += vector / self.workers
+    def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
+        """Name the workers that now get `x`."""
+        self.average += adjustment / self.workers
         self.x = self.prox(self.average)
         return (worker,)
-
-    def state(self) -> State:
-        return {"x": self.x}
 
 
 class AsyncWorker:
     """Algorithm 1, worker side. Holds u, its last contribution, and answers with the change Δ."""
 
-    def __init__(self, setting: Setting, start: Vector, gradient: Callable[[Vector], Vector]) -> None:
-        self.step, self.geometry, self.gradient = setting.step, setting.objective.geometry, gradient
-        self.last = self.initial(setting, start)
-
-    def initial(self, setting: Setting, start: Vector) -> Vector:
-        return _central_step(setting, start).initial
+    def __init__(self, geometry: Geometry, step: float, gradient: Callable[[Vector], Vector], last: Vector) -> None:
+        self.geometry, self.step, self.gradient, self.last = geometry, step, gradient, last
 
     def contribution(self, x: Vector) -> Vector:
         return self.step * self.gradient(x) - self.geometry.gradient(x)
@@ -55,8 +50,8 @@ class SyncCentral(AsyncCentral):
         super().__init__(setting, start)
         self.waiting: list[int] = []
 
-    def receive(self, worker: int, vector: Vector, value: float) -> Sequence[int]:
-        self.average += vector / self.workers
+    def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
+        self.average += adjustment / self.workers
         self.waiting.append(worker)
         if len(self.waiting) < self.workers:
             return ()
@@ -72,8 +67,8 @@ class PiagCentral(AsyncCentral):
         super().__init__(setting, start)
         self.average = np.zeros_like(start)
 
-    def receive(self, worker: int, vector: Vector, value: float) -> Sequence[int]:
-        self.average += vector / self.workers
+    def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
+        self.average += adjustment / self.workers
         self.x = self.prox(self.average - self.geometry.gradient(self.x))
         return (worker,)
 
@@ -81,15 +76,61 @@ class PiagCentral(AsyncCentral):
 class PiagWorker(AsyncWorker):
     """Contributes γ∇fᵢ alone, which counts as zero until its first answer."""
 
-    def initial(self, setting: Setting, start: Vector) -> Vector:
-        return np.zeros_like(start)
-
     def contribution(self, x: Vector) -> Vector:
         return self.step * self.gradient(x)
 
 
-RULES: dict[str, tuple[type[AsyncCentral], type[AsyncWorker]]] = {
-    "async": (AsyncCentral, AsyncWorker),
-    "sync": (SyncCentral, AsyncWorker),
-    "piag": (PiagCentral, PiagWorker),
-}
+class Driver:
+    """Runs a central rule, and evaluates F with no barrier: a point rides along with each worker's next order."""
+
+    copying = False
+
+    def __init__(self, rule: type[AsyncCentral], setting: Setting, state: State) -> None:
+        self.setting, self.rule, self.x = setting, rule(setting, state["x"]), state["x"]
+        self.curvature: Vector | None = setting.totals.curvature
+        self.evaluated: Sample | None = None
+        self.probe: Tally | None = Tally(self.x, setting.rows)
+        self.unasked: set[int] = set()
+        self.epochs, self.unheard = 0, set(setting.rows)
+
+    def start(self) -> Sequence[Order]:
+        initial = self.rule.average.copy()
+        return [Order(worker, BEGIN, self.x, initial, (self.setting.step,), 2.0) for worker in self.setting.rows]
+
+    def receive(self, worker: int, reply: Reply) -> Sequence[Order]:
+        recipients = self.rule.receive(worker, reply.first)
+        self.x, self.evaluated = self.rule.x, None
+        if self.probe:
+            self._collect(self.probe, worker, reply)
+        else:
+            self._count(worker)
+        return [self._order(recipient) for recipient in recipients]
+
+    def awaited(self) -> Collection[int]:
+        return ()
+
+    def hear(self, news: str, worker: int) -> Sequence[Order]:
+        return ()
+
+    def state(self) -> State:
+        return {"x": self.x}
+
+    def _collect(self, probe: Tally, worker: int, reply: Reply) -> None:
+        if worker in probe.waiting and worker not in self.unasked:
+            probe.add(worker, reply.value, reply.second)
+        if not probe.waiting:
+            objective, loss = self.setting.objective, probe.sample()
+            self.evaluated, self.probe = objective.penalise(loss._replace(x=objective.confine(loss.x))), None
+
+    def _count(self, worker: int) -> None:
+        self.unheard.discard(worker)
+        if not self.unheard:
+            self.epochs, self.unheard = self.epochs + 1, set(self.setting.rows)
+            if self.epochs % _EPOCHS_APART == 0:
+                self.probe, self.unasked = Tally(self.x, self.setting.rows), set(self.setting.rows)
+
+    def _order(self, worker: int) -> Order:
+        if self.probe and worker in self.unasked:
+            self.unasked.remove(worker)
+            return Order(worker, STEP_AND_EVALUATE, self.x, self.probe.x, size=2.0)
+        return Order(worker, STEP, self.x)

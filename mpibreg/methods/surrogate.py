@@ -1,4 +1,4 @@
-"""A stand-in for F that the quick workers can evaluate without the slow ones."""
+"""A stand-in for F that the quick workers can evaluate, while slow ones whose rows cannot move are on a gradient."""
 
 import numpy as np
 
@@ -6,6 +6,12 @@ from mpibreg.arrays import Vector
 from mpibreg.model.objective import Sample
 
 _SECANTS = 6
+_RIDGE = 0.03  # added to the secants' unit curvatures, since successive moves are nearly parallel
+
+# The damping, as a multiple of the Hessian's diagonal, follows the ratio of F's fall to φ's, as a trust region does.
+_FIRST_DAMPING = 2.0  # times the slow workers' share of A
+_POOR, _RISE, _MOST_DAMPING = 0.4, 2.0, 1e3
+_GOOD, _FALL, _LEAST_DAMPING = 0.7, 0.3, 1e-4
 
 
 class Surrogate:
@@ -13,17 +19,16 @@ class Surrogate:
 
     P is the objective with the quick workers' loss scaled up to stand for all rows. The model has the
     exact value and gradient at the best point, and takes its curvature from the last few points at
-    which both F and P are known. The damping grows when φ promises more than F delivers.
+    which both F and P are known.
     """
 
     def __init__(self, whole: Sample, part: Sample, missing: float, stiffness: Vector) -> None:
         self.whole, self.part = whole, part
         self.here = part
         """P at the lowest point of φ so far."""
-        self.caution = 2 * missing
+        self.caution = _FIRST_DAMPING * missing
         self.damping = self.caution * stiffness
         self.secants: list[tuple[Vector, Vector, Vector]] = []
-        self._fit()
 
     def at(self, part: Sample) -> Sample:
         """φ, from P at the same point."""
@@ -34,19 +39,19 @@ class Surrogate:
             mix = self.project @ move
             bend += mix @ self.errors + (self.errors @ move - self.overlap @ mix) @ self.project
         value = self.whole.value + (part.value - self.part.value) + float((tilt + bend / 2) @ move)
-        return Sample(part.x, value, part.gradient + tilt + bend)
+        return part._replace(value=value, gradient=part.gradient + tilt + bend)
 
     def update(self, whole: Sample, part: Sample, promised: float, stiffness: Vector) -> None:
         """Learn from F and P at a new point, where φ had the value `promised`."""
         gain, hoped = self.whole.value - whole.value, self.whole.value - promised
-        if gain < 0.4 * hoped or gain < 0:
-            self.caution = min(2 * self.caution, 1e3)
-        elif gain > 0.7 * hoped:
-            self.caution = max(0.3 * self.caution, 1e-4)
+        if gain < _POOR * hoped or gain < 0:
+            self.caution = min(_RISE * self.caution, _MOST_DAMPING)
+        elif gain > _GOOD * hoped:
+            self.caution = max(_FALL * self.caution, _LEAST_DAMPING)
         self.damping = self.caution * stiffness
 
         move, change = whole.x - self.whole.x, whole.gradient - self.whole.gradient
-        if move @ change > 0:
+        if 0 < move @ change < np.inf:
             size, error = np.sqrt(move @ change), change - (part.gradient - self.part.gradient)
             self.secants = [*self.secants[1 - _SECANTS :], (move / size, change / size, error / size)]
         if gain > 0:
@@ -66,5 +71,5 @@ class Surrogate:
         moves, changes, self.errors = (np.array(vectors) for vectors in zip(*self.secants))
         gram, overlap = moves @ changes.T, moves @ self.errors.T
         sizes, axes = np.linalg.eigh((gram + gram.T) / 2)
-        self.project = (axes / (np.abs(sizes) + 0.03)) @ axes.T @ changes
+        self.project = (axes / (np.abs(sizes) + _RIDGE)) @ axes.T @ changes
         self.overlap = (overlap + overlap.T) / 2

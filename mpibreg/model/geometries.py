@@ -19,6 +19,8 @@ class Geometry(ABC):
     """
 
     name = "custom"
+    box: tuple[float, float] | None = None
+    """The limits on each entry, where h sets no others."""
 
     @abstractmethod
     def gradient(self, x: Vector) -> Vector:
@@ -42,6 +44,8 @@ class Geometry(ABC):
 
 
 class _Positive(Geometry):
+    box = (0.0, np.inf)
+
     def admit(self, x: Vector) -> Vector:
         if x.min() < 0 or not x.any():
             raise InputError("--x0: with this loss the start must be nonnegative and not all zero.")
@@ -86,7 +90,7 @@ class Euclidean(Geometry):
     name = "euclidean"
 
     def __init__(self, nonnegative: bool = False) -> None:
-        self.nonnegative = nonnegative
+        self.nonnegative, self.box = nonnegative, (0.0 if nonnegative else -np.inf, np.inf)
 
     def gradient(self, x: Vector) -> Vector:
         return x
@@ -104,6 +108,7 @@ class Hellinger(Geometry):
     """h = −Σ √(1 − x²), on the box [−1, 1]."""
 
     name = "hellinger"
+    box = (-1.0, 1.0)
     EDGE = 1 - 1e-15  # ∇h is infinite on the box itself
 
     def gradient(self, x: Vector) -> Vector:

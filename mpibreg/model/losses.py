@@ -1,7 +1,9 @@
 """Losses: sums over rows of a function of the prediction z = Ax + r and the data b."""
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from mpibreg.arrays import Vector
 from mpibreg.model.totals import Totals
 
 _CACHED = 16384  # entries at a time, so that temporaries stay in the cache
+_TINY = 1e-300
+_ZERO_COUNT = 0.02  # of a typical count; from 0.01 to 0.05 does about as well on tomography
+_BRIGHT = 5.0  # times the geometric mean; a mean above that is the work of a few bright rows
 
 
 class Rows(Protocol):
@@ -55,24 +60,34 @@ class Loss(ABC):
         """An estimate of each row's second derivative at the solution."""
         return np.ones_like(b)
 
+    def scales(self, b: Vector) -> Vector:
+        """Each row's loss for a prediction that is off by all of its size. It says what a small F is."""
+        with contextlib.suppress(Exception):  # z = 0 may be outside the domain of a user's loss
+            if math.isfinite(total := self.value(np.zeros_like(b), b)):
+                return np.full(b.size, abs(total) / b.size)
+        return np.zeros_like(b)
+
 
 class CountLoss(Loss):
     """A divergence between nonnegative z and b. These losses have `fast` and a certificate."""
 
     def start(self, totals: Totals) -> float:
-        signal = max(totals.data - totals.background, 0.01 * totals.data)
-        return (signal or 1.0) / float(totals.column_sums.sum())
+        return (totals.signal or 1.0) / float(totals.column_sums.sum())
 
     def weights(self, b: Vector) -> Vector:
-        # Where z is near b the second derivative is 1/b. The offset keeps zero counts finite.
-        return 1 / (b + (0.02 * b.mean() if b.any() else 1.0))
+        # Where z is near b the second derivative is 1/b.
+        return 1 / (b + zero_count(b))
 
-    @abstractmethod
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
-        """A lower bound on loss + price·x over x ≥ 0, from the loss's value and gradient at one x.
+    def scales(self, b: Vector) -> Vector:
+        return b / 2
 
-        The sums over rows in the usual form of the bound all follow from these two.
-        """
+    def at_minimum(self, sums: Vector, curvature: Any, l1: float) -> tuple[Vector, Any]:
+        """What λ makes of the column sums and the curvature, as the scaling of a step needs them."""
+        return sums, curvature
+
+    def most_mass(self, value: float, totals: Totals) -> float:
+        """An upper bound on (s + λ)·x wherever F is at most `value`, by Jensen's inequality."""
+        return max(totals.data - totals.background + math.sqrt(2 * value) * math.sqrt(totals.data) + 2 * value, 0.0)
 
 
 class KullbackLeibler(CountLoss):
@@ -90,17 +105,6 @@ class KullbackLeibler(CountLoss):
     def smoothness(self, rows: Rows, b: Vector) -> float:
         return float(rows.column_sums().max())
 
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
-        # An empty column gives 0/0, which fmin passes over, or an infinity of the right sign.
-        shift = -np.fmin.reduce((gradient + price) / totals.column_sums)
-        predicted = totals.column_sums @ x + totals.background
-        if totals.background:  # any larger shift is feasible too, and this one is the best
-            shift = max(shift, np.log(totals.background / predicted))
-        bound = totals.data - np.exp(shift) * predicted
-        if totals.background:
-            bound += value + predicted - totals.data - x @ gradient + shift * totals.background
-        return float(bound)
-
 
 class Poisson(CountLoss):
     """Σ b log(b/z) − b + z, the negative log-likelihood of counts."""
@@ -112,22 +116,21 @@ class Poisson(CountLoss):
         return _divergence(b, z)
 
     def slope(self, z: Vector, b: Vector) -> Vector:
-        return 1 - b / np.maximum(z, 1e-300)
+        return 1 - b / np.maximum(z, _TINY)
 
     def smoothness(self, rows: Rows, b: Vector) -> float:
         return float(b.sum())
 
-    def dual_value(self, x: Vector, value: float, gradient: Vector, price: Vector | float, totals: Totals) -> float:
-        pull, room = totals.column_sums - gradient, totals.column_sums + price
-        if room.min() < 0:
-            return -np.inf
-        if totals.data == 0:
-            return totals.background
-        scale = 1 / np.fmax.reduce(pull / room)  # an empty column gives 0/0, which fmax passes over
-        rest = max(totals.data - float(x @ pull), 0.0) if totals.background else 0.0  # r·(b/z)
-        if scale * rest > totals.data:  # any smaller scale is feasible too, and this one is the best
-            scale = totals.data / rest
-        return float(value + totals.data * (1 + np.log(scale)) - totals.column_sums @ x - scale * rest)
+    def at_minimum(self, sums: Vector, curvature: Any, l1: float) -> tuple[Vector, Any]:
+        # There Aᵀ(b/z) = s + λ, so z falls short of b by that factor, and the curvature b/z² rises by its square.
+        if not l1:
+            return sums, curvature
+        factor = np.divide(sums + l1, sums, out=np.ones_like(sums), where=sums > 0)
+        return sums * factor, None if curvature is None else curvature * factor**2
+
+    def most_mass(self, value: float, totals: Totals) -> float:
+        # Only at the minimiser, where F is flat along the ray through x.
+        return min(super().most_mass(value, totals), totals.data)
 
 
 class LeastSquares(Loss):
@@ -144,6 +147,9 @@ class LeastSquares(Loss):
 
     def smoothness(self, rows: Rows, b: Vector) -> float:
         return rows.squared_norm()
+
+    def scales(self, b: Vector) -> Vector:
+        return b * b / 2
 
 
 class Phase(Loss):
@@ -162,19 +168,34 @@ class Phase(Loss):
         norms = rows.squared_row_norms()
         return float(norms @ (3 * norms + np.abs(b)))
 
+    def scales(self, b: Vector) -> Vector:
+        return b * b / 4
+
     def start(self, totals: Totals) -> float:
         # Zero is a stationary point, so start at the norm that b implies: Σb ≈ ‖A‖²_F ‖x‖² / n.
         return float(np.sqrt(abs(totals.data / totals.curvature.sum()))) or 1.0
 
 
+def zero_count(b: Vector) -> float:
+    """What a count of zero stands for in a weight."""
+    if not b.any():
+        return 1.0
+    return _ZERO_COUNT * min(float(b.mean()), _BRIGHT * float(np.exp(np.log(b[b > 0]).mean())))
+
+
 def _divergence(u: Vector, v: Vector) -> float:
-    """Σ u log(u/v) − u + v, term by term so that large counts cancel before they are summed."""
+    """Σ u log q − v (q − 1) with q = u/v. The rounding of q cancels between the terms, however large the counts."""
     total = 0.0
     for start in range(0, u.size, _CACHED):
         top, bottom = u[start : start + _CACHED], v[start : start + _CACHED]
-        logs = np.log(np.maximum(top / np.maximum(bottom, 1e-300), 1e-300))
-        total += float((top * logs - top + bottom).sum())
-    return total
+        ratio = top / np.maximum(bottom, _TINY)
+        terms = np.log(np.maximum(ratio, _TINY))
+        terms *= top
+        ratio -= 1
+        ratio *= bottom
+        terms -= ratio
+        total += float(terms.sum())
+    return math.inf if math.isnan(total) else max(total, 0.0)
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Poisson(), KullbackLeibler(), LeastSquares(), Phase())}

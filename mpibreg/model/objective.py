@@ -1,15 +1,17 @@
-"""The objective F = loss(Ax + r, b) + λ‖x‖₁ + R(x), and its certificate."""
+"""The objective F = loss(Ax + r, b) + λ‖x‖₁ + R(x)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Array, Vector
 from mpibreg.model.geometries import Geometry
-from mpibreg.model.losses import CountLoss, Loss
-from mpibreg.model.roughness import Roughness
+from mpibreg.model.losses import CountLoss, LeastSquares, Loss
+from mpibreg.model.roughness import Penalty, RelativeDifference, Roughness
 from mpibreg.model.totals import Totals
+
+_EPSILON = 0.01  # the default ε of the relative difference penalty, as a part of the constant x that fits the data
 
 
 class Sample(NamedTuple):
@@ -18,43 +20,79 @@ class Sample(NamedTuple):
     x: Vector
     value: float
     gradient: Vector
+    curvature: Vector | None = None  # R's, on the diagonal
 
 
-@dataclass(frozen=True)
+def ray_step(at: Sample, mass: float) -> tuple[float, float]:
+    """The part by which a cautious Newton step would lengthen x, and F's slope over it. R bends there by at most 2F."""
+    slope = float(at.gradient @ at.x)
+    growth = -slope / (mass + 2 * abs(at.value) + abs(slope) or 1.0)
+    return growth, growth * slope
+
+
+@dataclass(frozen=True, eq=False)
 class Objective:
     loss: Loss
     geometry: Geometry
     l1: float = 0.0
     roughness: Roughness | None = None
+    support: Array | None = None  # true where x may be other than zero
 
     @property
     def certified(self) -> bool:
         return isinstance(self.loss, CountLoss)
 
-    def assess(self, loss: Sample, totals: Totals) -> tuple[Vector, float, float]:
-        """From the loss of all rows at one point: a point, F there, and a lower bound on min F or NaN."""
-        x, rough, tangent = loss.x, 0.0, 0.0
-        price: Vector | float = self.l1
-        if self.roughness:
-            rough, bend = self.roughness.evaluate(x)
-            price, tangent = self.l1 + bend, rough - float(bend @ x)
-        elif self.certified and not totals.column_sums.all():
+    def fitted_to(self, totals: Totals) -> "Objective":
+        """Fill in what depends on the data."""
+        roughness, support, sums = self.roughness, self.support, totals.column_sums
+        if isinstance(roughness, RelativeDifference) and roughness.epsilon is None:
+            level = abs(totals.signal / sums.sum()) if sums.sum() else 0.0
+            roughness = replace(roughness, epsilon=_EPSILON * float(level))
+        if self.certified and not roughness and not sums.all():
             # The data say nothing about an empty column, and zero is always among its best values.
-            x = np.where(totals.column_sums > 0, x, 0.0)
-        value = loss.value + totals.constant + self._l1_term(x) + rough
-        if not isinstance(self.loss, CountLoss):
-            return x, value, np.nan
-        with np.errstate(all="ignore"):
-            dual = self.loss.dual_value(x, loss.value, loss.gradient, price, totals) + tangent
-        return x, value, (dual if 0 < dual < np.inf else 0.0) + totals.constant
+            support = sums > 0
+        return replace(self, roughness=roughness, support=support)
 
-    def _l1_term(self, x: Vector) -> float:
-        return self.l1 * float(np.abs(x).sum()) if self.l1 else 0.0
+    def confine(self, vector: Vector) -> Vector:
+        return vector if self.support is None else np.where(self.support, vector, 0.0)
+
+    def penalty(self, x: Vector) -> Penalty | None:
+        """R at a point that is zero outside the support."""
+        if self.roughness is None:
+            return None
+        penalty = self.roughness.evaluate(x)
+        if self.support is not None:
+            np.multiply(penalty.gradient, self.support, out=penalty.gradient)
+        return penalty
 
     def penalise(self, loss: Sample) -> Sample:
-        """Add the penalties to a loss at some x ≥ 0, where λ‖x‖₁ is linear."""
-        value, gradient = loss.value + self._l1_term(loss.x), loss.gradient + self.l1
-        if self.roughness:
-            rough, bend = self.roughness.evaluate(loss.x)
-            value, gradient = value + rough, gradient + bend
-        return Sample(loss.x, value, gradient)
+        """F, from the loss at a point that is zero outside the support. The loss's gradient is written over.
+
+        Where x may be negative, λ‖x‖₁ has no gradient, and counts in the value alone.
+        """
+        x, value, gradient, _ = loss
+        if self.l1 and self.certified:
+            value += self.l1 * float(x.sum())
+            gradient += self.l1 if self.support is None else self.l1 * self.support
+        elif self.l1:
+            value += self.l1 * float(np.abs(x).sum())
+        if penalty := self.penalty(x):
+            gradient += penalty.gradient
+            return Sample(x, value + penalty.value, gradient, penalty.curvature)
+        return Sample(x, value, gradient)
+
+    def promise(self, at: Sample, curvature: Vector, sums: Vector) -> float:
+        """The most that F would fall by a Newton step in one entry or in x's size. 0 if its curvature is unknown."""
+        if self.geometry.box is None or not (self.certified or type(self.loss) is LeastSquares):
+            return 0.0
+        along_ray = 0.0
+        x, gradient, l1 = at.x, at.gradient, 0.0 if self.certified else self.l1
+        if isinstance(self.loss, CountLoss):  # EM's diagonal lies above the Hessian
+            sums, curvature = self.loss.at_minimum(sums, curvature, self.l1)
+            along_ray = -ray_step(at, float(sums @ x))[1] / 2
+            curvature = np.minimum(curvature, (sums + np.maximum(-gradient, 0)) / np.maximum(x, 1e-200))
+        curvature = np.maximum(curvature + (0 if at.curvature is None else at.curvature), 1e-200)
+        wish = x - gradient / curvature
+        new = np.clip(np.sign(wish) * np.maximum(np.abs(wish) - l1 / curvature, 0), *self.geometry.box)
+        falls = (x - new) * (gradient + curvature * (new - x) / 2) + l1 * (np.abs(x) - np.abs(new))
+        return max(float(np.nanmax(falls)), along_ray)

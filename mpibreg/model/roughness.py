@@ -1,52 +1,136 @@
-"""The smoothness penalty on an image or a volume."""
+"""The smoothness penalties on an image or a volume: sums over the pairs of neighbours along each axis."""
 
-from dataclasses import dataclass
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Array, Vector
+from mpibreg.threads import Threads
+
+Sides = tuple[slice, ...]
 
 
-@dataclass(frozen=True)
-class Roughness:
-    """R(x) = β Σ φ(d) over the differences d of neighbours, with Huber's φ, which is ½d² up to δ.
+class Penalty(NamedTuple):
+    value: float
+    gradient: Vector
+    curvature: Vector  # the diagonal of the Hessian, or of a quadratic that lies above R
 
-    A vector "on the pairs" lists the pairs along the first axis, then those along the next.
-    """
+
+def huber(p: Any, q: Any, edge: float, _: float) -> tuple[Any, Any, Any]:
+    """A pair's cost, with its slope and curvature in p. NumPy and the compiled loops share these formulas."""
+    d = p - q
+    slope = np.minimum(np.maximum(d, -edge), edge)
+    return slope * (d - slope / 2), slope, 1 / np.maximum(np.abs(d) * (1 / edge), 1.0)
+
+
+def relative(p: Any, q: Any, gamma: float, epsilon: float) -> tuple[Any, Any, Any]:
+    d = p - q
+    inverse = 1 / (p + q + gamma * np.abs(d) + (epsilon + 1e-150))
+    ratio, share = d * inverse, (2 * q + epsilon) * inverse
+    return d * ratio, ratio * (1 + share), 2 * share * share * inverse
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Roughness(ABC):
+    formula: ClassVar[Any]
 
     shape: tuple[int, ...]
     weight: float  # β
-    edge: float = np.inf  # δ
+    axis_weights: tuple[float, ...] = ()  # for voxels that are not cubes; all 1 if empty
+    threads: Threads | None = field(default=None, repr=False)  # given where the compiled loops are wanted
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def _highest(self, level: float, budget: float, length: float) -> float:
+        """How high x can climb from `level` along a path of `length` pairs, whose costs add up to `budget`."""
+
+    def ceiling(self, level: float, value: float) -> float:
+        """An upper bound on every entry of an x that has one entry at most `level`, and R(x) at most `value`."""
+        length = sum((size - 1) / weight for size, weight in zip(self.shape, self.weights()))
+        return self._highest(level, value, length)
+
+    def weights(self) -> tuple[float, ...]:
+        """β for the pairs along each axis."""
+        return tuple(self.weight * each for each in self.axis_weights or (1.0,) * len(self.shape))
+
+    def evaluate(self, x: Vector) -> Penalty:
+        if self.threads:
+            from mpibreg.model.roughness_loops import evaluate
+
+            return evaluate(self, x, self.threads)
+        image, value, formula = x.reshape(self.shape), 0.0, type(self).formula
+        gradient, curvature = np.zeros(self.shape), np.zeros(self.shape)
+        for weight, low, high in self.sides():
+            for own, other in ((low, high), (high, low)):
+                cost, slope, bend = formula(image[own], image[other], *self.parameters)
+                gradient[own] += weight * slope
+                curvature[own] += weight * bend
+            value += weight * float(cost.sum())
+        return Penalty(value, gradient.ravel(), curvature.ravel())
+
+    def sides(self) -> Iterator[tuple[float, Sides, Sides]]:
+        """For each axis: β, and where the first and the second members of its pairs are."""
+        for axis, weight in enumerate(self.weights()):
+            before = (slice(None),) * axis
+            yield weight, (*before, slice(None, -1)), (*before, slice(1, None))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Huber(Roughness):
+    """β Σ φ(d) over the differences d, where φ is ½d² up to δ and straight beyond."""
+
+    formula = huber
+    edge: float = math.inf  # δ
+
+    @property
+    def parameters(self) -> tuple[float, float]:
+        return self.edge, 0.0
+
+    def _highest(self, level: float, budget: float, length: float) -> float:
+        return level + math.sqrt(2 * length * budget) + 2 * budget / (min(self.weights()) * self.edge)
 
     def pairs(self, x: Vector, sign: int = -1) -> Vector:
-        """The difference of each pair of neighbours, or with sign=1 their sum."""
+        """The difference of each pair of neighbours, or with sign=1 their sum, axis after axis."""
         image, combine = x.reshape(self.shape), np.add if sign > 0 else np.subtract
-        return np.concatenate([combine(image[high], image[low]).ravel() for low, high in self._sides()])
+        return np.concatenate([combine(image[high], image[low]).ravel() for _, low, high in self.sides()])
 
-    def spread(self, on_pairs: Vector, sign: int = -1) -> Vector:
+    def spread(self, on_pairs: Vector) -> Vector:
         """The adjoint of `pairs`."""
-        image, used, combine = np.zeros(self.shape), 0, np.add if sign > 0 else np.subtract
-        for low, high in self._sides():
+        image, used = np.zeros(self.shape), 0
+        for _, low, high in self.sides():
             part = on_pairs[used : used + image[low].size].reshape(image[low].shape)
             image[high] += part
-            combine(image[low], part, out=image[low])
+            image[low] -= part
             used += part.size
         return image.ravel()
 
-    def slopes(self, x: Vector) -> Vector:
-        """β φ′(d) on the pairs."""
-        return self.weight * np.clip(self.pairs(x), -self.edge, self.edge)
+    def pair_weights(self) -> Array:
+        size = math.prod(self.shape)
+        return np.repeat(self.weights(), [size - size // length for length in self.shape])
 
-    def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        differences = self.pairs(x)
-        clipped = np.clip(differences, -self.edge, self.edge)
-        value = float(clipped @ differences - clipped @ clipped / 2)
-        return self.weight * value, self.weight * self.spread(clipped)
 
-    def curvature(self, x: Vector) -> Vector:
-        """The diagonal of the Hessian of the tightest quadratic that lies above R and touches it at x."""
-        return self.weight * self.spread(1 / np.maximum(np.abs(self.pairs(x)) / self.edge, 1.0), sign=1)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RelativeDifference(Roughness):
+    """β Σ d² / (p + q + γ|d| + ε) over the pairs p, q with d = p − q, for x ≥ 0 (Nuyts and others, 2002)."""
 
-    def _sides(self) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-        before = [(slice(None),) * axis for axis in range(len(self.shape))]
-        return [((*axes, slice(None, -1)), (*axes, slice(1, None))) for axes in before]
+    formula = relative
+    gamma: float = 2.0
+    epsilon: float | None = None  # None until the data have been seen
+
+    @property
+    def parameters(self) -> tuple[float, float]:
+        assert self.epsilon is not None
+        return self.gamma, self.epsilon
+
+    def _highest(self, level: float, budget: float, length: float) -> float:
+        # No denominator is above (2 + γ)·top + ε, so (top − level)² ≤ length·budget·((2 + γ)·top + ε).
+        gamma, epsilon = self.parameters
+        room = length * budget
+        return level + room * (2 + gamma) + math.sqrt(room * ((2 + gamma) * level + epsilon))

@@ -1,8 +1,11 @@
 """What the central machine knows about A and b."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
 
 from mpibreg.arrays import Vector
+
+_LEAST_SIGNAL = 0.01  # of the counts, where the background alone would explain more than the rest
 
 
 @dataclass(frozen=True)
@@ -11,15 +14,25 @@ class Totals:
 
     column_sums: Vector  # s = Aᵀ1
     curvature: Vector  # an estimate of the diagonal of the loss's Hessian at the solution
-    data: float  # Σ b
-    background: float  # Σ r
-    constant: float  # the loss of the empty rows
+    data: float = 0.0  # Σ b
+    background: float = 0.0  # Σ r
+    constant: float = 0.0  # the loss of the empty rows
+    scale: float = 0.0  # the sum of the rows' scales; see Loss.scales
+    scaled_rows: float = 0.0  # how many of those are above zero
+    log_scale: float = 0.0  # and the sum of their logarithms
 
     def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            self.column_sums + other.column_sums,
-            self.curvature + other.curvature,
-            self.data + other.data,
-            self.background + other.background,
-            self.constant + other.constant,
-        )
+        return Totals(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
+
+    def numbers(self) -> tuple[float, ...]:
+        return tuple(getattr(self, part.name) for part in fields(self)[2:])
+
+    @property
+    def typical_scale(self) -> float:
+        """The geometric mean of the rows' scales, which a few bright rows hardly move."""
+        return math.exp(self.log_scale / self.scaled_rows) if self.scaled_rows else 0.0
+
+    @property
+    def signal(self) -> float:
+        """The counts that Ax has to explain."""
+        return max(self.data - self.background, _LEAST_SIGNAL * self.data)

@@ -7,8 +7,7 @@ from typing import IO
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.errors import InputError
-from mpibreg.inputs.files import optional
+from mpibreg.errors import InputError, optional
 
 
 def middle_slice(image: Array) -> Array:

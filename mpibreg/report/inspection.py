@@ -29,6 +29,10 @@ def as_text(run: Run, everyone: bool) -> str:
         meaning = "but no job is writing the log; if it was killed, go on with --resume"
     terms = [f"{data['loss']} loss", f"l1 {data['l1']:g}"]
     terms += [f"{name} {settings[name]}" for name in ("smooth", "edge") if settings[name] not in (0, "inf")]
+    terms += (
+        [f"relative penalty, gamma {settings['gamma']:g}, epsilon {data['epsilon']:.3g}"] if "epsilon" in data else []
+    )
+    terms += [f"{data['masked']:,} rows masked"] if data.get("masked") else []
     terms += ["x >= 0"] if settings["nonnegative"] else []
     image = f", an image of {'x'.join(map(str, run.shape))}" if run.shape else ""
     method = f"{data['geometry']} geometry, step {settings['step']:g}/L = {data['gamma']:.4g}"

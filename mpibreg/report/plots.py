@@ -43,8 +43,14 @@ def _time_label(runs: Sequence[Run]) -> str:
 
 
 def _objective_key(run: Run) -> tuple[Any, ...]:
-    return run.attrs["checksum"], *(
-        run.attrs["settings"][name] for name in ("loss", "l1", "smooth", "edge", "nonnegative")
+    settings = run.attrs["settings"]
+    model = (settings[name] for name in ("loss", "l1", "smooth", "edge", "nonnegative"))
+    return (
+        run.attrs["checksum"],
+        *model,
+        settings.get("penalty", "quadratic"),
+        settings.get("gamma", 2),
+        run.attrs.get("epsilon"),
     )
 
 
@@ -66,7 +72,7 @@ def _convergence(axes: Axes, runs: Sequence[Run]) -> None:
         if run.objective is None:
             continue
         best = min(r.objective for r in runs if r.objective is not None and _objective_key(r) == _objective_key(run))
-        scale = max(abs(best), 1e-3 * abs(values[0])) or 1.0
+        scale = abs(best) or abs(values[0]) or 1.0
         errors = np.where(values > best, (values - best) / scale, np.nan)
         (line,) = axes.plot(times, errors, marker="." if times.size < 60 else None)
         gaps = (np.fmin.accumulate(values) - bounds) / scale

@@ -22,8 +22,8 @@ class Reporter:
 
     def observer(self, evaluated: Callable[[Result], object] | None = None) -> Observer:
         if self.style == "none":
-            return Observer(evaluated, note=warn)
-        return Observer(evaluated, self.tick, self.note, self.ended)
+            return Observer(evaluated, note=warn, warn=warn)
+        return Observer(evaluated, self.tick, self.note, self.note, self.ended)
 
     def tick(self, state: Result, silent: dict[int, float]) -> None:
         now = time.monotonic()

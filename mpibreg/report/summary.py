@@ -8,8 +8,8 @@ from mpibreg.arrays import Array
 
 MEANINGS = {
     "running": "still going",
-    "converged": "the proven gap is within --tol",
-    "settled": "F fell by less than a tenth of --tol over the second half of the run",
+    "converged": "F is proven to be within --tol of its minimum, or the data are fitted to rounding",
+    "settled": "F has stopped falling by anything near --tol, which is evidence and no proof",
     "limit": "--max-iterations or --max-time was reached",
     "interrupted": "a checkpoint is saved; go on with --resume",
     "diverged": "the iterates ran away; try a smaller --step",

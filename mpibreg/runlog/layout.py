@@ -4,11 +4,14 @@ FORMAT, FORMAT_VERSION = "mpibreg-run", 1
 
 TABLES: dict[str, dict[str, str]] = {
     "trace": {"worker": "i4", "time": "f8", "delay": "i8", "epoch": "i8", "seconds": "f4"},
-    "progress": {"k": "i8", "time": "f8", "objective": "f8", "lower_bound": "f8"},
-    "iterates": {"k": "i8", "time": "f8", "x": "f8"},
+    "progress": {"k": "i8", "time": "f8", "passes": "f8", "objective": "f8", "lower_bound": "f8"},
+    "iterates": {"k": "i8", "time": "f8", "passes": "f8", "x": "f8"},
     "events": {"k": "i8", "time": "f8", "kind": "S16", "worker": "i4"},
     "legs": {"number": "i4", "k": "i8", "worker": "i4", "share": "f8", "rows": "i8", "threads": "i4"},
 }
 """Groups of datasets that grow together, a row at a time."""
+
+LATER_COLUMNS = ("passes",)
+"""Those that a log of version 0.1 lacks. Resuming it adds them, with NaN for its rows."""
 
 DELAYS = ("updates", "mean", "median", "p95", "max", "compute_seconds", "idle_seconds")

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, slabs
 from mpibreg.errors import InputError
-from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, TABLES
+from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, TABLES
 from mpibreg.runlog.lock import is_being_written
 
 _JSON_ATTRIBUTES = ("settings", "inputs", "versions", "hosts")
@@ -45,7 +45,7 @@ class Run:
             self.objective: float | None = self.attrs["objective"]
             self.lower_bound: float | None = self.attrs["lower_bound"]
             self.delays = {name: self._file["delays"][name][:] for name in DELAYS}
-            self._tables = {table: {name: self._file[table][name] for name in TABLES[table]} for table in TABLES}
+            self._tables = {table: _columns(self._file[table], TABLES[table]) for table in TABLES}
         except Exception as error:
             self.close()
             if isinstance(error, InputError):
@@ -117,6 +117,14 @@ def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
 
 def checkpoint(run: Run) -> dict[str, Array]:
     return {name: dataset[:] for name, dataset in run._file["checkpoint"].items()}
+
+
+def support(run: Run) -> Array | None:
+    return run._file["support"][:] != 0 if "support" in run._file else None
+
+
+def _columns(group: h5py.Group, names: Iterable[str]) -> dict[str, h5py.Dataset]:
+    return {name: group[name] for name in names if name not in LATER_COLUMNS or name in group}
 
 
 def _open(path: Path) -> h5py.File:

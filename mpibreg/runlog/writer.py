@@ -17,7 +17,7 @@ from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
 from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, TABLES
 from mpibreg.runlog.lock import Lock
-from mpibreg.runlog.reader import Run, checkpoint, length, pieces
+from mpibreg.runlog.reader import Run, checkpoint, length, pieces, support
 from mpibreg.settings import Logging
 
 _COST = 0.01  # the part of the run that batches may take
@@ -32,7 +32,7 @@ class Snapshot:
 
     attributes: dict[str, Any]
     solution: Vector
-    iterate: tuple[int, float, Vector]
+    iterate: tuple[int, float, float, Vector]
     checkpoint: dict[str, Array]
 
 
@@ -50,6 +50,7 @@ class Writer:
         self.previous: dict[str, Any] = {}
         """The attributes of the log that is resumed."""
         self.checkpoint: dict[str, Array] = {}
+        self.support: Array | None = None
         self.constants: dict[str, Any] = {}
         """Attributes and datasets for the next batch alone."""
         self.next_iterate, self.last_iterate, self.seconds, self.spent = 0, -1, 0.0, 0.0
@@ -82,6 +83,7 @@ class Writer:
 
     def _continue(self, run: Run) -> None:
         self.previous, self.checkpoint = run.attrs, checkpoint(run) | {"solution": run.solution}
+        self.support = support(run)
         self.written = {table: length(run, table) for table in TABLES}
         self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
         self.spent = run.attrs["log_seconds"]
@@ -107,10 +109,10 @@ class Writer:
                     "is free. Free some, or give -o another folder."
                 )
 
-    def store(self, k: int, seconds: float, x: Vector) -> None:
+    def store(self, k: int, seconds: float, passes: float, x: Vector) -> None:
         """Store an iterate, and set `next_iterate`. By default the gaps grow in proportion to k."""
         if self.file and k > self.last_iterate:
-            self.rows["iterates"].append((k, seconds, x))
+            self.rows["iterates"].append((k, seconds, passes, x.copy()))
             self.last_iterate = k
             if len(self.rows["iterates"]) * x.nbytes > _MOST_ITERATE_BYTES:
                 self.deadline = 0.0
@@ -125,7 +127,7 @@ class Writer:
 
     def commit(self, snapshot: Snapshot) -> None:
         began, processor = time.monotonic(), time.thread_time()
-        k, seconds, _ = snapshot.iterate
+        k, seconds, *_ = snapshot.iterate
         counts = {table: len(rows) for table, rows in self.rows.items()}
         if k > self.last_iterate:
             # The newest iterate ends the table, until the next batch writes over it.
@@ -167,6 +169,8 @@ class Writer:
 
 def _columns(table: str, rows: list[tuple[Any, ...]]) -> dict[str, Array]:
     types = [(name, dtype, np.shape(value)) for (name, dtype), value in zip(TABLES[table].items(), rows[0])]
+    if len(rows) == 1:  # spares a large iterate two copies
+        return {name: np.asarray(value, dtype)[None] for (name, dtype, _), value in zip(types, rows[0])}
     records = np.fromiter(rows, types, len(rows))
     return {name: np.ascontiguousarray(records[name]) for name in TABLES[table]}
 
@@ -179,7 +183,7 @@ def _write(
     constants: dict[str, Any],
     delays: dict[str, Array],
 ) -> None:
-    if "format" not in file.attrs:
+    if "progress/passes" not in file:
         _create(file, snapshot.solution.size)
     for table, columns in batch.items():
         for name, values in columns.items():
@@ -198,12 +202,16 @@ def _write(
 
 
 def _create(file: h5py.File, columns: int) -> None:
+    """Make the tables, or the columns that an older log lacks."""
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
     for table, types in TABLES.items():
         for name, dtype in types.items():
             row = (columns,) if name == "x" else ()
             chunk = (max(1, 1024 // columns), min(columns, 1 << 17)) if row else (4096 if table == "trace" else 256,)
-            file.create_dataset(f"{table}/{name}", (0, *row), dtype, maxshape=(None, *row), chunks=chunk)
+            if f"{table}/{name}" not in file:
+                rows = len(file[f"{table}/k"]) if f"{table}/k" in file else 0
+                options = {"maxshape": (None, *row), "chunks": chunk, "fillvalue": np.nan if rows else None}
+                file.create_dataset(f"{table}/{name}", (rows, *row), dtype, **options)
 
 
 def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:
@@ -212,7 +220,7 @@ def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:
     if dataset is not None and dataset.chunks:
         dataset.resize(start + len(values), axis=0)
         dataset[start:] = values
-    elif dataset is not None and dataset.shape == values.shape:
+    elif dataset is not None and (dataset.shape, dataset.dtype) == (values.shape, values.dtype):
         dataset[...] = values
     else:
         file.pop(name, None)

@@ -15,7 +15,7 @@ from bench.peers import Products, em_step
 
 def main(path, loss, l1, goal, limit):
     comm = MPI.COMM_WORLD
-    A, b, _ = Problem(path).open(None, None).load(comm.rank + 1, (1.0,) * comm.size, 1)
+    A, b, *_ = Problem(path).open(None, None).load(comm.rank + 1, (1.0,) * comm.size, 1)
     products = Products(A, b, loss, cores=1)
     sums = comm.allreduce(products.sums)
     x, total, points = np.full(sums.size, comm.allreduce(b.sum()) / sums.sum()), np.zeros(sums.size + 2), []

@@ -5,7 +5,7 @@ import importlib
 import tempfile
 from pathlib import Path
 
-PARTS = ("kernels", "race", "delays", "deblur", "arrivals", "scale")
+PARTS = ("kernels", "race", "subsets", "release", "bound", "delays", "deblur", "arrivals", "scale")
 
 
 def main():
@@ -16,6 +16,7 @@ def main():
     parser.add_argument("--data", help="and this data")
     parser.add_argument("--loss", default="poisson", choices=("poisson", "kl"), help="with this loss")
     parser.add_argument("--l1", type=float, default=0.0)
+    parser.add_argument("--release", default="32e7dd4", help="the commit to compare with")
     parser.add_argument("--repeats", type=int, default=3)
     parser.set_defaults(problems=["paper", "dense", "tomography"])
     options = parser.parse_args()

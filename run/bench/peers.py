@@ -51,7 +51,7 @@ class FusedProducts:
 
     def __init__(self, A, b, loss):
         self.part = Part(make_block(A, CORES), LOSSES[loss], b, np.zeros_like(b))
-        self.b, self.loss, self.sums = b, loss, self.part.totals.column_sums
+        self.b, self.loss, self.sums = b, loss, self.part.column_sums()
 
     def __call__(self, x):
         return self.part.evaluate(x)

@@ -25,7 +25,7 @@ class Race:
         self.path, self.log, self.repeats = path, path.with_suffix(".log.h5"), repeats
         options = Problem(str(path)).defaults()
         self.loss, self.l1 = options.get("loss", "poisson"), options.get("l1", 0.0)
-        A, b, _ = Problem(str(path)).open(None, None).load(1, (1.0,), 1)
+        A, b, *_ = Problem(str(path)).open(None, None).load(1, (1.0,), 1)
         self.size = f"{A.shape[0]:,} × {A.shape[1]:,}, {A.size:,} entries, {self.loss}, λ = {self.l1:g}"
         self.products, self.fused = peers.Products(A, b, self.loss), peers.FusedProducts(A, b, self.loss)
         self.blas = CORES if isinstance(A, np.ndarray) and A.size > 500_000 else 1

@@ -32,17 +32,35 @@ def test_fused_loops_match_numpy(form, dtype, threads, monkeypatch):
     stored[5], stored[:, 7] = 0, 0
     A, x, r = stored.astype(float), random.random(37), random.random(101)
     block = FusedBlock(form(stored), threads)
-    assert block.threads == threads
+    assert block.threads.count == threads
     for name, loss in LOSSES.items():
         b = random.poisson(1, 101) + (name == "kl") * 1.0
         part = Part(block, loss, b, r)
         value, gradient = part.evaluate(x)
-        assert value + part.totals.constant == pytest.approx(objective(name, A, b, x, r=r), rel=1e-12)
+        assert value + part.constant == pytest.approx(objective(name, A, b, x, r=r), rel=1e-12)
         assert gradient == pytest.approx(A.T @ SLOPES[name](A @ x + r, b), rel=1e-11)
     assert block.matvec(x) == pytest.approx(A @ x, rel=1e-12)
     assert block.rmatvec(r) == pytest.approx(A.T @ r, rel=1e-12)
-    for found, expected in zip(block.moments(r), (A.sum(axis=1), A.sum(axis=0), (A * A).T @ r)):
-        assert found == pytest.approx(expected, rel=1e-12)
+    assert block.squares(r) == pytest.approx((A * A).T @ r, rel=1e-12)
+    assert block.live_rows(None).tolist() == A.any(axis=1).tolist()
+
+
+@pytest.mark.parametrize("name", ["kl", "poisson"])
+@pytest.mark.parametrize("make", [MatrixBlock, lambda A: FusedBlock(A, 2)])
+def test_the_changes_of_an_epoch_add_up_to_the_change_in_the_gradient(make, name, monkeypatch):
+    monkeypatch.setattr("mpibreg.blocks.fused._ENTRIES_IN_A_STRETCH", 10)
+    monkeypatch.setattr("mpibreg.blocks.fused._ENTRIES_FOR_A_THREAD", 10)
+    random = np.random.default_rng(0)
+    A, r = random.random((400, 20)) * (random.random((400, 20)) < 0.4), np.full(400, 0.5)
+    b = random.poisson(1, 400) + (name == "kl") * 1.0
+    part, before = Part(make(sparse.csr_array(A)), LOSSES[name], b, r), 0
+    for x in random.random((2, 20)):
+        part.renew(2 * x, np.arange(400), 0, 5, keep=False)
+        counts, changes = zip(*(part.renew(x, np.arange(400), index, 5, keep=True) for index in range(5)))
+        gradient = A.T @ SLOPES[name](A @ x + r, b)
+        assert sum(changes) == pytest.approx(gradient - before, rel=1e-10)
+        assert counts == pytest.approx([80] * 5, abs=2)
+        before = gradient
 
 
 def test_a_subclass_of_a_loss_keeps_its_own_slope():

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from scipy import io, sparse
 
-from mpibreg.cli import parser, values
+from mpibreg import values
+from mpibreg.cli import parser
 from mpibreg.inputs import examples
 
 from helpers import MPIEXEC, PAPER, PAPER_MINIMUM, read_log
@@ -81,7 +82,9 @@ def test_flags_win_over_the_config_and_the_config_over_the_problem(cli):
     Path("c.toml").write_text(
         'loss = "poisson"\nl1 = 5\nmax-time = "1:00"\nshape = [10, 10]\noutput = "run.h5"\nquiet = true'
     )
-    assert cli("--config", "c.toml", "--l1", 0.01) == (0, "", "")
+    assert "names no data" in cli("--config", "c.toml")[2]
+    assert cli("generate", "paper", "-o", "p.h5")[0] == 0
+    assert cli("p.h5", "--config", "c.toml", "--l1", 0.01) == (0, "", "")
     settings = json.loads(read_log("run.h5")["settings"])
     assert [settings[name] for name in ("loss", "l1", "max_time", "shape")] == ["poisson", 0.01, 60, [10, 10]]
 
@@ -115,7 +118,8 @@ def test_a_simulation_is_repeatable_by_its_seed(cli):
 
 
 @pytest.mark.parametrize(
-    "words", ["", "--grace 0 --jitter 1", "--balance", "--algorithm sync", "--algorithm async --balance"]
+    "words",
+    ["", "--grace 0 --jitter 1", "--no-balance", "--hiccups 0.1:30", "--algorithm sync", "--algorithm async --balance"],
 )
 def test_replay_agrees_until_the_log_is_altered(cli, words):
     cli("simulate", *words.split(), "--max-iterations", 600, "--log-every", 1, "-o", "run.h5")
@@ -128,7 +132,7 @@ def test_replay_agrees_until_the_log_is_altered(cli, words):
 
 
 def test_inspect_names_the_stragglers_and_says_what_balance_would_gain(cli):
-    assert "--balance would" in cli("simulate", "-o", "run.h5")[1]
+    assert "--balance would" in cli("simulate", "--no-balance", "-o", "run.h5")[1]
     assert "rank 10 (10.0x), rank 9 (5.0x)" in cli("inspect", "run.h5")[1]
     data = json.loads(cli("inspect", "run.h5", "--json")[1], parse_constant=pytest.fail)
     assert (data["stragglers"], data["objective"]) == ([10, 9], pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4))

@@ -19,7 +19,7 @@ def test_no_arguments_solves_the_papers_problem(start, tmp_path):
     (path,) = (tmp_path / "results").iterdir()
     log = read_log(path)
     assert log["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
-    assert log["delays/compute_seconds"][9] >= 0.01 * log["delays/updates"][9] * 0.999
+    assert log["trace/seconds"][log["trace/worker"] == 10][0] >= 0.01 * 0.999
     assert job.output.count("status ") == 1
     assert path.name in job.output
     assert "\x1b" not in job.output

@@ -4,6 +4,7 @@ import pytest
 import mpibreg
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.worker.cores import Place, share_cores
+from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
 
 from helpers import PAPER, PAPER_MINIMUM, low_counts, objective, read_log, schedule, simulate
@@ -12,7 +13,9 @@ KL = {"loss": "kl", "l1": 0.01}
 
 
 def verdict(values, bound=np.nan, **options):
-    monitor = Monitor(Settings.of({"algorithm": "async", **options}), np.zeros(1))
+    monitor = Monitor(
+        Settings.of({"algorithm": "async", **options}), np.zeros(1), Totals(np.ones(1), np.ones(1), scale=100.0)
+    )
     return next(((status, i) for i, v in enumerate(values) if (status := monitor.observe(None, v, bound))), None)
 
 
@@ -20,8 +23,12 @@ def test_converged_means_a_proven_gap():
     assert verdict([9, 2, 1.001, 1.00009], bound=1.0) == ("converged", 3)
 
 
-def test_the_gap_is_relative_to_a_thousandth_of_the_first_value_when_the_minimum_is_zero():
-    assert verdict([1000, 2e-4, 0.9e-4], bound=0.0) == ("converged", 2)
+def test_the_first_value_has_no_say():
+    assert verdict([1e12, 2, 1.001, 1.00009], bound=1.0) == ("converged", 3)
+
+
+def test_a_minimum_of_zero_is_reached_at_rounding():
+    assert verdict([1000, 1e-8, 1e-20, 1e-28], bound=0.0) == ("converged", 3)
 
 
 def test_settled_waits_for_a_flat_second_half():
@@ -30,7 +37,7 @@ def test_settled_waits_for_a_flat_second_half():
     assert count == pytest.approx(2 * np.log(1e-5) / np.log(0.8), abs=5)
 
 
-@pytest.mark.parametrize("values", [1 - 1e-9 * np.arange(500), [9, 1, *[1.5] * 500]])
+@pytest.mark.parametrize("values", [1 - 1e-9 * np.arange(500), [9, *(1 - 1e-9 * np.arange(500))], [9, 1, *[1.5] * 500]])
 def test_neither_crawling_nor_oscillating_is_settled(values):
     assert verdict(values) is None
 
@@ -61,7 +68,7 @@ def test_a_limit_on_time():
 
 @pytest.mark.parametrize("algorithm", ["fast", "async"])
 def test_balance_gives_rows_in_proportion_to_speed(algorithm):
-    options = {"slow": {3: 4, 4: 4}, "algorithm": algorithm, "max_iterations": 500}
+    options = {"slow": {3: 4, 4: 4}, "algorithm": algorithm, "max_iterations": 500, "grace": np.inf}
     simulate(PAPER.A, PAPER.b, 4, balance=True, log="run.h5", **options, **KL)
     assert read_log("run.h5")["legs/rows"].tolist() == [50, 50, 50, 50, 80, 80, 20, 20]
 

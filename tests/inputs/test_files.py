@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 import os
 import tracemalloc
 from pathlib import Path
@@ -181,3 +183,72 @@ def test_the_checksum_ignores_storage_and_partition_but_not_content():
     assert (checksum(sparse.csr_array(A[:2]), b[:2], r[:2]) + checksum(A[2:], b[2:], r[2:])) % MODULUS == whole
     others = [(A[:, ::-1], b, r), (A, b[::-1], r), (A, b, r + 1), (2 * A, b, r), (np.nextafter(A, 0), b, r)]
     assert len({whole, *(checksum(*other) for other in others)}) == 6
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("banner", ["%%MatrixMarket", "%MatrixMarket", "%%matrixmarket"])
+def test_matrix_market_however_it_begins_and_is_packed(pack, banner):
+    Path("A.mtx.z").write_bytes(pack(f"{banner} matrix coordinate real general\n2 2 2\n1 1 3\n2 2 4\n".encode()))
+    assert open_array("A.mtx.z", "matrix").whole().tolist() == [[3, 0], [0, 4]]
+
+
+@pytest.mark.parametrize(
+    "options", [{"compression": "lzw"}, {"compression": "zlib", "predictor": 3}, {"compression": "zstd"}]
+)
+def test_compressed_tiff(options):
+    import tifffile
+
+    tifffile.imwrite("A.tif", A.astype("f4"), photometric="minisblack", **options)
+    assert open_array("A.tif", "matrix").whole().tolist() == A.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "mode"),
+    [
+        ("a.png", "u1", None),
+        ("a.png", "u2", None),
+        ("a.png", "u1", "RGBA"),
+        ("a.png", "u1", "P"),
+        ("a.jpg", "u1", None),
+    ],
+)
+def test_png_and_jpeg(name, dtype, mode):
+    from PIL import Image
+
+    image = (np.add.outer(np.arange(16), np.arange(24)) * (1500 if dtype == "u2" else 5)).astype(dtype)
+    picture = Image.fromarray(image)
+    (picture.convert(mode) if mode else picture).save(name, quality=95)
+    stored, lossy = open_array(name, "data"), name.endswith("jpg")
+    assert stored.whole() == pytest.approx(image, abs=3 * lossy)
+    assert ["lossy" in note for note in stored.notes] == [True] * lossy
+
+
+def test_a_part_of_a_stack_is_picked_or_refused():
+    import tifffile
+
+    tifffile.imwrite("s.tif", np.stack([A, 2 * A]).astype("u2"), imagej=True, metadata={"axes": "CYX"})
+    np.save("A.npy", A)
+    assert open_array("s.tif:1", "data").whole().tolist() == (2 * A).tolist()
+    for spec in ("s.tif:2", "s.tif:green", "A.npy:1"):
+        with pytest.raises(InputError, match="no part"):
+            open_array(spec, "data")
+
+
+def test_a_matlab_struct_beside_text_and_an_object():
+    from scipy.io.matlab import MatlabObject
+
+    thing = MatlabObject(np.array([[(np.ones(3),)]], [("inner", object)]), "thing")
+    io.savemat("p.mat", {"note": "text", "thing": thing, "p": {"A": sparse.csc_array(A), "name": "scan"}})
+    for spec in ("p.mat:p.A", "p.mat"):
+        assert open_array(spec, "matrix").whole().tolist() == A.tolist()
+    with pytest.raises(InputError, match=r"It holds p\.A\.$"):
+        open_array("p.mat:thing", "matrix")
+
+
+def test_matlab_73_with_a_struct_and_a_string():
+    hdf5("p.mat", **{"p/A": A.T, "label": np.ones((1, 6), "u4")})
+    with h5py.File("p.mat", "r+") as file:
+        for name, kind in {"p": "struct", "p/A": "double", "label": "string"}.items():
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+    for spec in ("p.mat:p.A", "p.mat"):
+        assert open_array(spec, "matrix").whole().tolist() == A.tolist()

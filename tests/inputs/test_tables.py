@@ -90,12 +90,40 @@ def test_picking_columns():
         ("7;3\n5;2.012\n", "line 2: the point in 2.012"),
         ("a,b,c\n5,2,\n4,1,\n", "line 2 has no value under 'c'"),
         ("1,5,6\n2,7,8\n3,9,1\n4,2,3\n", "may be an index"),
-        ("5,2\n4,5\nTotal,7\n", "line 3"),
+        ("5,2\n4,5\nlast,7\n", "line 3"),
     ],
 )
 def test_what_is_unclear_is_refused_with_its_line(text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "pick", "note"),
+    [
+        ("detector,site,counts\na,north,4\nb,south,7\nc,west,2\n", ":counts", None),
+        ("detector,site,counts\na,north,4\nb,south,7\nc,west,2\n", "", "columns of text"),
+        (
+            "day,site,counts,remark\n2026-01-05,north,4,\n2026-01-06,south,7,windy\n2026-01-07,west,2,\n",
+            ":counts",
+            None,
+        ),
+        ("detector,counts\na,4\nb,7\nc,2\nTotal,13\n", "", "line 5 is left out"),
+        ("counts\n4\n7\n2\nTotal,13\n", "", "line 5 is left out"),
+        ("energy,counts\n1.5,4\n2.5,7\n3.5,2\n", "", "'energy' is taken for its axis"),
+    ],
+)
+def test_counts_among_other_things(text, pick, note):
+    Path("t.csv").write_text(text)
+    table = open_array("t.csv" + pick, "data", 3)
+    assert table.whole().ravel().tolist() == [4, 7, 2]
+    assert [note in each for each in table.notes] == [True] * bool(note)
+
+
+@pytest.mark.parametrize("text", ['b\n4\n""\n2\n', "4\nNA\n2\n", ",b\n0,4\n1,\n2,2\n", "site;b\na;4\nb;\nc;2\n"])
+def test_missing_cells_are_nan_for_a_mask(text):
+    Path("t.csv").write_text(text)
+    np.testing.assert_equal(open_array("t.csv", "data", 3, gaps=True).whole().ravel(), [4, np.nan, 2])
 
 
 def test_full_precision_survives():

@@ -3,11 +3,11 @@ import pytest
 from scipy.optimize import approx_fprime, minimize
 
 from mpibreg.blocks.part import Part, make_block
-from mpibreg.model.geometries import GEOMETRIES
+from mpibreg.model.geometries import GEOMETRIES, Euclidean
 from mpibreg.model.losses import LOSSES
 from mpibreg.model.objective import Objective
-from mpibreg.model.prox import CentralStep
-from mpibreg.model.roughness import Roughness
+from mpibreg.model.prox import central_step
+from mpibreg.model.roughness import Huber, RelativeDifference
 
 from helpers import objective
 
@@ -50,8 +50,8 @@ def test_the_descent_lemma_holds_with_the_stated_smoothness(name, geometry):
 @pytest.mark.parametrize(("weight", "edge"), [(0, np.inf), (3, np.inf), (300, np.inf), (3, 0.05)])
 def test_the_central_step_is_the_minimiser(geometry, weight, edge):
     u = np.array([1.5, 0.3, 2.0, 0.05]) * (1 if geometry == "burg" else np.array([1, -1, -1, 1]))
-    roughness = Roughness((4,), weight, edge) if weight else None
-    step = CentralStep(
+    roughness = Huber(shape=(4,), weight=weight, edge=edge) if weight else None
+    step = central_step(
         Objective(LOSSES["kl"], GEOMETRIES[geometry], 0.2, roughness), 0.5, np.array([0.1, 0.5, 0.2, 0.7])
     )
 
@@ -68,13 +68,22 @@ def test_the_central_step_is_the_minimiser(geometry, weight, edge):
     assert total(x) <= best.fun + 1e-10
 
 
-@pytest.mark.parametrize("shape", [(12,), (3, 4), (2, 3, 2), (1, 12)])
-def test_roughness_follows_its_formula(shape):
-    def formula(x):
-        d = np.abs(np.concatenate([np.diff(x.reshape(shape), axis=axis).ravel() for axis in range(len(shape))]))
-        return 2.5 * np.where(d <= 0.3, d * d / 2, 0.3 * d - 0.045).sum()
+@pytest.mark.parametrize("geometry", ["entropy", "burg", "euclidean"])
+@pytest.mark.parametrize("weight", [0.3, 30])
+def test_the_central_step_with_the_relative_penalty(geometry, weight):
+    u = np.array([1.5, 0.3, 2.0, 0.05]) * (1 if geometry == "burg" else np.array([1, -1, -1, 1]))
+    h = Euclidean(nonnegative=True) if geometry == "euclidean" else GEOMETRIES[geometry]
+    penalty = RelativeDifference(shape=(4,), weight=weight, epsilon=0.01)
+    x = central_step(Objective(LOSSES["kl"], h, 0.2, penalty), 0.5, np.array([0.1, 0.5, 0.2, 0.7]))(u)
 
-    x = np.random.default_rng(0).random(12)
-    value, gradient = Roughness(shape, 2.5, 0.3).evaluate(x)
-    assert value == pytest.approx(formula(x))
-    assert gradient == pytest.approx(approx_fprime(x, formula), abs=1e-6)
+    def total(x):
+        d = np.diff(x)
+        return (
+            H[geometry](x) + u @ x + 0.1 * x.sum() + weight / 2 * (d * d / (x[1:] + x[:-1] + 2 * abs(d) + 0.01)).sum()
+        )
+
+    options = {"fatol": 1e-14, "xatol": 1e-9}
+    assert (
+        total(x)
+        <= minimize(total, x + 0.01, method="Nelder-Mead", bounds=[(1e-9, None)] * 4, options=options).fun + 1e-10
+    )

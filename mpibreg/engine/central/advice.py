@@ -3,16 +3,24 @@
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import WORTH_SAYING, imbalance
 from mpibreg.engine.central.recorder import Recorder
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.team import Team, spell_ranks
 
 _BOTTLENECK = 0.6  # of the central machine's time
 
 
-def advice(team: Team, leg: Assignment, recorder: Recorder, rows_can_move: bool) -> tuple[str, ...]:
+def advice(
+    team: Team, assignment: Assignment, recorder: Recorder, could_balance: bool, links: dict[int, float]
+) -> tuple[str, ...]:
+    """`links` has the extra seconds of the links that were found slow."""
     remarks = []
-    gain = imbalance(team, leg)[0]
-    if gain > WORTH_SAYING and rows_can_move and not recorder.settings.cluster.balance:
-        remarks.append(f"--balance would make the slowest worker's gradient about {gain:.1f} times shorter.")
+    gain = imbalance(team, assignment)[0]
+    if gain > WORTH_SAYING and could_balance:
+        remarks.append(f"--balance would make the slowest worker's round trip about {gain:.1f} times shorter.")
+    if links:
+        remarks.append(
+            f"The link to {spell_ranks(links)} is slow: a round trip takes {1e3 * max(links.values()):.3g} ms "
+            "longer than to the others."
+        )
     elapsed = recorder.seconds() - recorder.writer.previous.get("seconds", 0.0)
     busy = team.link.busy / elapsed if elapsed > 1 else 0.0
     if busy > _BOTTLENECK and len(team.ranks) > 1:

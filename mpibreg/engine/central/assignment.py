@@ -1,10 +1,11 @@
-"""A leg is a stretch of a run in which each worker keeps the same rows.
+"""Who holds which rows. The log calls a stretch of a run with one assignment a leg.
 
 A run begins a new one when it balances, loses or regains a worker, or is resumed.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,67 +15,100 @@ from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
 from mpibreg.inputs.checksum import MODULUS
 from mpibreg.inputs.partition import Shares
-from mpibreg.methods.base import Central, Setting, State
-from mpibreg.methods.fast import FastCentral
-from mpibreg.methods.paper import RULES
+from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.methods.base import Setting
+from mpibreg.model.objective import Objective
 from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
+from mpibreg.threads import Threads
 
 _BANDS = 32
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Loaded:
     rows: dict[int, int]  # of each member: a worker that takes part
+    checksum: str
+    entries: int
+    room: bool  # for copies, on every worker
+    seconds: float  # that reading took
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Assignment:
+    loaded: Loaded
     totals: Totals
     bands: Array  # for each member, its column sums added up over bands of columns
     smoothness: float  # L
     gamma: float
     unexplained: int
+    work: float  # of the survey, in rows of a gradient
+
+    @property
+    def rows(self) -> dict[int, int]:
+        return self.loaded.rows
 
     @property
     def shares(self) -> Array:
         """Each member's part of the sum of A."""
-        return self.bands.sum(axis=1) / self.bands.sum()
+        return self.bands.sum(axis=1) / (self.bands.sum() or 1.0)
 
-    def central(self, settings: Settings, state: State) -> Central:
-        if settings.method.algorithm == "fast":
-            return FastCentral(settings.objective, self.totals, dict(zip(self.rows, self.shares)), state)
-        setting = Setting(settings.objective, self.gamma, len(self.rows))
-        return RULES[settings.method.algorithm][0](setting, state["x"])
+    def setting(self, objective: Objective, movable: bool, threads: Threads | None) -> Setting:
+        objective = objective.fitted_to(self.totals)
+        if objective.roughness:
+            objective = replace(objective, roughness=replace(objective.roughness, threads=threads))
+        shares = dict(zip(self.rows, self.shares.tolist()))
+        return Setting(objective, self.totals, self.gamma, self.rows, shares, self.loaded.entries, movable, threads)
 
 
-def load(team: Team, shares: Shares, checksum: bool, allowance: float = math.inf) -> tuple[dict[int, int], str]:
-    """Have the workers read their rows. Return the counts of those that got some, and the checksum."""
-    present = [worker for worker in team.ranks if worker not in team.away]
+def load(
+    team: Team, shares: Shares, checksum: bool, allowance: float = math.inf, meanwhile: Callable[[], object] = tuple
+) -> Loaded:
+    """Have the workers read their rows."""
+    present, began = [worker for worker in team.ranks if worker not in team.away], team.link.now()
     for worker in present:
         order = team.link.orders[worker]
-        order.head[m.WANTS_CHECKSUM], order.body[: len(shares)] = checksum, shares
+        order.head[1], order.body[: len(shares)] = checksum, shares
         team.send(worker, m.LOAD, order.all[: m.HEAD + len(shares)])
+    meanwhile()
     team.gather(allowance=allowance)
-    answers = {worker: [int(number) for number in team.link.replies[worker].body[:3]] for worker in present}
-    digest = sum((high << 32) + low for _, high, low in answers.values()) % MODULUS
-    return {worker: rows for worker, (rows, _, _) in answers.items() if rows}, f"{digest:016x}"
+    facts = {worker: team.link.replies[worker].read_facts() for worker in present}
+    members = {worker: each for worker, each in facts.items() if each["rows"]}
+    if not members:
+        raise InputError("Every measurement is masked, so the data say nothing about x.")
+    entries = [each["entries"] for each in members.values()]
+    return Loaded(
+        {worker: each["rows"] for worker, each in members.items()},
+        f"{sum(each['checksum'] for each in members.values()) % MODULUS:016x}",
+        sum(entries) if all(entries) else 0,
+        all(each["room"] for each in members.values()),
+        min(max(each["seconds"] for each in members.values()), team.link.now() - began),
+        tuple(dict.fromkeys(note for each in facts.values() for note in each["notes"])),
+    )
 
 
-def survey(team: Team, rows: dict[int, int], settings: Settings, allowance: float = math.inf) -> Assignment:
-    """Collect the members' totals, and tell them the step."""
-    for worker in rows:
-        team.times[worker].clear()
+def survey(team: Team, loaded: Loaded, settings: Settings, allowance: float = math.inf) -> Assignment:
+    """Collect the members' totals, and find the step."""
+    for worker in loaded.rows:
+        team.speeds.forget(worker)
         team.send(worker, m.SURVEY, team.link.orders[worker].head)
     team.gather(allowance=allowance)
-    replies = [team.link.replies[worker] for worker in rows]
-    parts = [Totals(reply.first, reply.second, *reply.tail[:3].tolist()) for reply in replies]
-    n = replies[0].first.size
-    totals = sum(parts, Totals(np.zeros(n), np.zeros(n), 0.0, 0.0, 0.0))
-    if not totals.curvature.any():
-        raise InputError("The matrix has no nonzero entry, so the data say nothing about x.")
+    replies = [team.link.replies[worker] for worker in loaded.rows]
+    facts, n = [reply.read_facts() for reply in replies], replies[0].first.size
+    curved = n if ALGORITHMS[settings.method.algorithm].worker else 0
+    parts = (
+        Totals(reply.after_text[0], reply.after_text[1, :curved], *each["totals"])
+        for reply, each in zip(replies, facts)
+    )
+    totals = sum(parts, Totals(np.zeros(n), np.zeros(curved)))
+    if not (totals.column_sums.any() or totals.curvature.any()):
+        where = "" if settings.objective.support is None else " inside the support"
+        raise InputError(f"The matrix has no nonzero entry{where}, so the data say nothing about x.")
     edges = np.unique(np.arange(_BANDS) * n // _BANDS)
-    bands = np.array([np.add.reduceat(reply.first, edges) for reply in replies])
-    smoothness = float(np.max([reply.tail[3] for reply in replies])) or 1.0
+    bands = np.array([np.add.reduceat(reply.after_text[0], edges) for reply in replies])
+    smoothness = float(np.max([each["smoothness"] for each in facts])) or 1.0
     if not 0 < smoothness < math.inf:
         raise InputError(f"The smoothness constant L came out as {smoothness}. Check the scale of A and b.")
-    gamma = settings.method.step / smoothness
-    for worker in rows:
-        team.link.orders[worker].head[m.GAMMA :] = gamma, len(rows)
-    return Assignment(rows, totals, bands, smoothness, gamma, int(sum(reply.tail[4] for reply in replies)))
+    unexplained, work = sum(each["unexplained"] for each in facts), sum(reply.head[m.ROWS] for reply in replies)
+    return Assignment(loaded, totals, bands, smoothness, settings.method.step / smoothness, unexplained, float(work))

@@ -1,44 +1,75 @@
-"""Share out the rows in proportion to the workers' measured speeds."""
+"""Share out the rows so that every worker's round trip takes as long."""
+
+from statistics import median_low
 
 import numpy as np
 
+from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.team import Team
 
 WORTH_SAYING = 1.5
 _WORTH_DOING = 1.2
-_LASTING = 5  # epochs in a row
+_LASTING = 5  # rounds in a row
+_ROUNDS_TO_COME = 20  # at least, when a run has just begun
+_SLOW_LINK = (
+    3.0  # times the typical link's time and its resolution; smaller differences are the central machine's queue
+)
+_OVERDUE = 3.0  # times the slowest round trip
 
 
-def imbalance(team: Team, leg: Assignment) -> tuple[float, dict[int, float]]:
-    """How many times shorter the slowest gradient could be, and each member's rows a second."""
-    usual, rows = np.array(team.usual(leg.rows)), np.array(list(leg.rows.values()))
+def slow_links(team: Team, assignment: Assignment) -> dict[int, float]:
+    """By how many seconds those that stand out are slower than the typical one."""
+    links = {worker: team.speeds.link(worker) for worker in assignment.rows}
+    typical = median_low(links.values())
+    least = _SLOW_LINK * (typical + team.link.latency) + 1e-9 * max(map(team.speeds.gradient, links))
+    return {worker: seconds - typical for worker, seconds in links.items() if seconds > least}
+
+
+def imbalance(team: Team, assignment: Assignment) -> tuple[float, dict[int, float]]:
+    """How many times shorter the slowest round trip could be, and the rows that each member would then have."""
+    usual = np.array([team.speeds.gradient(worker) for worker in assignment.rows])
     if not usual.all():
         return 1.0, {}
-    speeds, latency = rows / usual, team.link.latency
+    rows, slow = np.array(list(assignment.rows.values())), slow_links(team, assignment)
+    speeds, links = rows / usual, np.array([slow.get(worker, 0.0) for worker in assignment.rows])
+    even = _level(links, speeds, rows.sum())
+    shares = np.maximum(even - links, 0) * speeds
     # Rows are whole, so somebody may end up with half a row too many.
-    even = rows.sum() / speeds.sum() + 0.5 / speeds.min()
-    return float((usual.max() + latency) / (even + latency)), dict(zip(leg.rows, speeds.tolist()))
+    even += 0.5 / speeds[shares > 0].min()
+    common = team.link.latency + median_low(map(team.speeds.link, assignment.rows))
+    return float(((usual + links).max() + common) / (even + common)), dict(zip(assignment.rows, shares.tolist()))
+
+
+def _level(links: Vector, speeds: Vector, rows: float) -> float:
+    """The time T at which Σ speed·(T − link)⁺ covers the rows. A worker whose link alone takes longer gets none."""
+    order = np.argsort(links)
+    return float(((rows + np.cumsum((links * speeds)[order])) / np.cumsum(speeds[order])).min())
 
 
 class Balancer:
-    """The first gradients of a run are its speed probe. Later, an imbalance has to last."""
+    """The first orders of a run are its speed probe. Later, an imbalance has to last."""
 
-    def __init__(self) -> None:
-        self.probing, self.streak, self.lost = True, 0, 0.0
+    def __init__(self, probes: int) -> None:
+        self.probes, self.probing, self.streak, self.lost = probes, True, 0, 0.0
 
-    def advise(self, team: Team, leg: Assignment, reload_seconds: float) -> dict[int, float] | None:
-        """Call at the end of each epoch. Return new weights when it is time to use them."""
-        gain, speeds = imbalance(team, leg)
+    def advise(self, team: Team, assignment: Assignment) -> dict[int, float] | None:
+        """Call about once a round. Return new weights when it is time to use them."""
+        if min(map(team.speeds.samples, assignment.rows)) < self.probes:
+            return None
+        gain, shares = imbalance(team, assignment)
         probing, self.probing = self.probing, False
         if gain < _WORTH_DOING:
             self.streak, self.lost = 0, 0.0
             return None
+        slowest, reading = max(map(team.speeds.round_trip, assignment.rows)), assignment.loaded.seconds
         self.streak += 1
-        self.lost += max(team.usual(leg.rows)) * (1 - 1 / gain)
+        self.lost += slowest * (1 - 1 / gain)
         # Reading the rows again must not cost more than the imbalance has, or surely will.
-        at_once = probing and gain > WORTH_SAYING and 20 * self.lost > reload_seconds
-        if not at_once and (self.streak < _LASTING or self.lost < reload_seconds):
+        at_once = probing and gain > WORTH_SAYING and _ROUNDS_TO_COME * self.lost > reading
+        if not at_once and (self.streak < _LASTING or self.lost < reading):
             return None
+        if team.link.now() - min(team.busy.values(), default=np.inf) > _OVERDUE * slowest:
+            return None  # new rows would have to wait for a worker that may never answer
         self.streak, self.lost = 0, 0.0
-        return speeds
+        return shares

@@ -1,41 +1,98 @@
-"""Which workers `fast` waits for, and for how long."""
+"""Which workers a method should wait for, and for how long."""
 
 import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from statistics import median_low
 
 import numpy as np
 
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.team import Team
+from mpibreg.methods.base import QUICK, SLOW, Order
 
-_LEAST_SHARE = 0.45  # of A, below which a pack's surrogate misleads more than it helps
+_LEAST_SHARE = 0.45  # of A, below which the quick workers' rows mislead more than they help
 _LEAST_COVER = 0.2  # of every band of columns
-_LEAST_LAG = 2.5  # rounds of the pack that must fit into the slowest worker's gradient
-_PATIENCE = 200  # times the grace: waiting out a hiccup costs less than regrouping around it
+_LEAST_LAG = 2.5  # rounds of the quick workers that must fit into a slow worker's order
+_JITTER = 0.9  # the quantile of time over expected time that is ordinary; its square is allowed
+_SLACK = 10  # times the link's resolution: the operating system's own delays
+_RATIOS = 64
 
 
 class Grace:
-    def __init__(self, grace: float, team: Team, leg: Assignment) -> None:
-        self.grace, self.team, self.members = grace, team, np.array(list(leg.rows))
-        self.shares = leg.shares
-        used = leg.bands.sum(axis=0) > 0
-        self.cover = leg.bands[:, used] / leg.bands[:, used].sum(axis=0)
-        self.allowance = math.inf
-        """Seconds after which a round goes on without its late workers."""
+    def __init__(self, grace: float, team: Team, assignment: Assignment, movable: bool) -> None:
+        self.grace, self.team, self.speeds, self.movable = grace, team, team.speeds, movable
+        self.members, self.shares = list(assignment.rows), assignment.shares
+        used = assignment.bands.sum(axis=0) > 0
+        self.cover = assignment.bands[:, used] / assignment.bands[:, used].sum(axis=0)
+        self.slow: set[int] = set()
+        self.expected: dict[int, float] = {}
+        """Seconds for an order of `size`, of the workers that have been timed."""
+        self.size, self.typical, self.stretch = 1.0, math.nan, 1 + grace
+        self.ratios: deque[float] = deque(maxlen=_RATIOS)
+        self.arrivals, self.due = 0, -math.inf
+        self.debt = assignment.loaded.seconds
+        """Copies are read only once as much time has been lost by waiting as reading takes."""
 
-    def slow_workers(self) -> set[int]:
-        """Those that are usually later than the typical worker by more than the grace."""
-        if math.isinf(self.grace) or self.members.size == 1:
-            return set()
+    def deadline(self, copying: bool) -> float:
+        """When the orders that are out are overdue."""
+        return math.inf if math.isnan(self.typical) else self.due + copying * self.debt
+
+    def sent(self, orders: Sequence[Order]) -> None:
+        for order in orders:
+            self._expect(order.worker, self.team.busy[order.worker], order.size)
+
+    def arrived(self, worker: int, round_trip: float, size: float) -> None:
+        now = self.team.link.now()
+        if worker in self.expected:
+            self.ratios.append(round_trip / (self._time(worker, size) + self.team.link.latency or 1.0))
+        if now > self.due > -math.inf and worker not in self.slow:
+            self.debt, self.due = max(0.0, self.debt - (now - self.due)), now
+        self.arrivals += 1
+
+    def went_on(self, copying: bool) -> None:
+        self.debt = 0.0 if copying else self.debt
+
+    def news(self) -> Iterator[tuple[str, int]]:
+        """Who has turned out slow, or quick again. It is looked into about once a round."""
+        first = math.isnan(self.typical)
+        if self.arrivals < len(self.members) * (_LEAST_SHARE if first else 1) - len(self.slow) * (not first):
+            return
+        self.arrivals, self.size = 0, median_low(self.team.sizes.values())
+        timed = [worker for worker in self.members if self.speeds.samples(worker)]
+        self.expected = {worker: self.speeds.round_trip(worker, self.size) for worker in timed}
+        self.typical = median_low(self.expected.values())
+        if len(self.ratios) > _RATIOS / 4:
+            self.stretch = (1 + self.grace) * max(1.0, sorted(self.ratios)[int(_JITTER * len(self.ratios))]) ** 2
+        if first:
+            for worker, since in self.team.busy.items():
+                self._expect(worker, since, self.team.sizes.get(worker, self.size))
+        slow = self._slow_workers()
+        changed, self.slow = sorted(slow ^ self.slow), slow
+        for worker in changed:
+            yield SLOW if worker in slow else QUICK, worker
+
+    def _time(self, worker: int, size: float) -> float:
+        """One time alone may be a hiccup."""
+        if self.speeds.samples(worker) < 2:
+            return self.typical * size / self.size
+        return self.speeds.round_trip(worker, size)
+
+    def _expect(self, worker: int, since: float, size: float) -> None:
+        if worker not in self.slow and not math.isnan(self.typical):
+            self.due = max(self.due, since + self.stretch * self._time(worker, size) + _SLACK * self.team.link.latency)
+
+    def _slow_workers(self) -> set[int]:
         latency = self.team.link.latency
-        usual = np.array(self.team.usual(self.members.tolist())) + latency
+        if max(self.expected.values()) + latency < _LEAST_LAG * (min(self.expected.values()) + latency):
+            return set()
+        # A slow worker whose rows can move gets no more orders, so one time is not enough to call it so.
+        sure = {worker: time for worker, time in self.expected.items() if self.speeds.samples(worker) > self.movable}
+        usual = np.array([sure.get(worker, self.typical) for worker in self.members]) + latency
         order = np.argsort(usual)
-        typical = usual[order[np.searchsorted(np.cumsum(self.shares[order]), _LEAST_SHARE)]]
-        pack = usual <= (1 + self.grace) * typical + latency
-        if usual.max() < _LEAST_LAG * usual[pack].max() or self.cover[pack].sum(axis=0).min() < _LEAST_COVER:
-            pack[:] = True
-        took = float(usual[pack].max())
-        self.allowance = took + _PATIENCE * self.grace * max(took, 50 * latency)
-        return set(self.members[~pack].tolist())
-
-    def can_go_on(self, quick: frozenset[int]) -> bool:
-        return bool(self.shares[np.isin(self.members, list(quick))].sum() >= _LEAST_SHARE)
+        typical = usual[order[np.searchsorted(np.cumsum(self.shares[order])[:-1], _LEAST_SHARE)]]
+        quick = usual <= max(1 + self.grace, _LEAST_LAG * self.movable) * typical + latency
+        covered = self.movable or self.cover[quick].sum(axis=0).min() >= _LEAST_COVER
+        if usual.max() < _LEAST_LAG * (typical if self.movable else usual[quick].max()) or not covered:
+            return set()
+        return {worker for worker, is_quick in zip(self.members, quick) if not is_quick}

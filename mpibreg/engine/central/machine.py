@@ -1,28 +1,36 @@
-"""The central machine's whole run: from leg to leg, and to a log that is closed whatever happens."""
+"""The central machine's whole run: from one assignment of rows to the next, and to a log that is always closed."""
 
 import contextlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.engine.central import assignment, resume
+from mpibreg.engine.central import resume
 from mpibreg.engine.central.advice import advice
-from mpibreg.engine.central.balance import Balancer
+from mpibreg.engine.central.assignment import Assignment, load, survey
+from mpibreg.engine.central.balance import Balancer, slow_links
+from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.monitor import Monitor
-from mpibreg.engine.central.probe import evaluate_now
 from mpibreg.engine.central.recorder import Recorder
-from mpibreg.engine.central.serving import NEW_LEG, Serving
+from mpibreg.engine.central.serving import REASSIGN, Serving
 from mpibreg.engine.central.team import Interrupted, NotFinite, Stalled, Team, spell_ranks
-from mpibreg.engine.outcome import Ending, Observer, Result
+from mpibreg.engine.outcome import Ending, Observer
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition, Shares
+from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import State
+from mpibreg.model.roughness import RelativeDifference
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
+
+COPIES = "copies"
+"""The event that a leg's workers may copy each other's rows."""
+
+_READING_ALLOWANCE = 10  # times the first reading, is added to the stall timeout for a later one
 
 
 @dataclass(frozen=True)
@@ -31,81 +39,93 @@ class Layout:
 
     partition: Partition
     columns: int
+    entries: int  # of a stored matrix
     shares: Shares
     shared: bool  # any worker can read any row
     threads: tuple[int, ...]  # of each worker
+    own_threads: int = 1
     start: Vector | None = None
     attributes: dict[str, Any] = field(default_factory=dict)
 
 
 class CentralMachine:
     def __init__(self, team: Team, settings: Settings, layout: Layout, writer: Writer, observer: Observer) -> None:
-        self.team, self.settings, self.layout, self.writer, self.observer = (
-            team,
-            settings,
-            layout,
-            writer,
-            observer,
-        )
-        self.recorder = Recorder(settings, team.link, writer)
+        self.team, self.settings, self.layout, self.writer, self.observer = team, settings, layout, writer, observer
+        self.recorder, self.algorithm = Recorder(settings, team.link, writer), ALGORITHMS[settings.method.algorithm]
         self.weights = dict(zip(team.ranks, layout.shares))
-        self.balancer = Balancer() if settings.cluster.balance and len(team.ranks) > 1 else None
+        wanted = self.algorithm.balances if settings.cluster.balance is None else settings.cluster.balance
+        # A method that goes on without late workers loses little by timing them twice.
+        self.balancer = Balancer(1 + self._tolerant) if wanted and layout.shared and len(team.ranks) > 1 else None
+        self.threads = self.algorithm.threads(layout.columns, layout.entries, layout.own_threads)
         self.dropped: set[int] = set()
+        self.slow_links: dict[int, float] = {}
         self.legs: int = writer.previous.get("legs", 0)
-        self.load_seconds = 0.0
-        self.checksum: str | None = None
-        self.leg: assignment.Assignment
+        self.assignment: Assignment
+
+    @property
+    def _tolerant(self) -> bool:
+        return self.algorithm.searches and math.isfinite(self.settings.method.grace)
 
     def run(self) -> Ending:
         try:
             state = self._open()
         except (Interrupted, KeyboardInterrupt):
-            nothing = Result(np.zeros(self.layout.columns), math.nan, None, None, "interrupted", self.recorder.k, 0.0)
-            return Ending(nothing, remarks=("Interrupted while reading the problem. The log is as it was.",))
-        if self.writer.previous and (result := resume.finished(self.writer, self.settings)):
+            return Ending.before_the_start(self.layout.columns)
+        if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
             return Ending(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
-        self._begin_leg(self.layout.shares, state)
-        self.writer.store(self.recorder.k, self.writer.seconds, state["x"])
+        start = state["x"]
+        self._begin(self.layout.shares, state)
+        self.recorder.store(start, self.writer.seconds)
+        self.writer.checkpoint = state = {}  # the method has what it needs
         try:
             status = self._serve()
         except (Interrupted, KeyboardInterrupt):
             status = "interrupted"
         except Exception as error:
-            if not (isinstance(error, NotFinite) and self.recorder.blew_up(state["x"])):
+            if not (isinstance(error, NotFinite) and self.recorder.blew_up(start)):
                 self._record_failure(error)
                 raise
             status = "diverged"
-        result = self.recorder.result(status)
-        remarks = advice(self.team, self.leg, self.recorder, self.layout.shared)
+        result, could_balance = self.recorder.result(status), self.layout.shared and not self.balancer
+        links = self.slow_links | slow_links(self.team, self.assignment)
+        remarks = advice(self.team, self.assignment, self.recorder, could_balance, links)
         self.recorder.commit(status)
         return Ending(result, self.writer.delays.table(), remarks)
 
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
-        start = None if layout.start is None else objective.geometry.admit(layout.start)
-        began = self.team.link.now()
-        rows, checksum = assignment.load(self.team, layout.shares, checksum=writer.file is not None)
-        self.load_seconds = self.team.link.now() - began
-        self.checksum = checksum if writer.file else None
+        start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
+        loaded = load(
+            self.team,
+            layout.shares,
+            bool(writer.file),
+            meanwhile=lambda: self.algorithm.prepare(objective, self.threads),
+        )
+        for note in loaded.notes:
+            self.observer.warn(note)
         recorder.start_clock(layout.columns)
-        self.leg = assignment.survey(self.team, rows, self.settings)
-        facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": checksum}
-        facts["matrix_sum"] = float(self.leg.totals.column_sums.sum())
-        if self.leg.unexplained:
+        self.assignment = survey(self.team, loaded, self.settings)
+        totals = self.assignment.totals
+        facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": loaded.checksum}
+        facts["matrix_sum"] = float(totals.column_sums.sum())
+        if count := self.assignment.unexplained:
             self.observer.note(
-                f"{self.leg.unexplained:,} rows of A are empty but have counts, which no x can explain. "
-                "F leaves them out."
+                f"{count:,} rows of A are empty but have counts, which no x can explain. F leaves them out."
             )
         if start is None:
-            start = objective.geometry.admit(np.full(layout.columns, float(objective.loss.start(self.leg.totals))))
-        recorder.monitor = Monitor(self.settings, start)
-        recorder.facts = {"dropped": 0, "error": ""}
+            start = np.full(layout.columns, float(objective.loss.start(totals)))
+            start = objective.geometry.admit(objective.confine(start))
+        recorder.monitor = Monitor(self.settings, objective.confine(start), totals)
+        recorder.facts = {"dropped": 0, "error": "", "masked": layout.partition.rows - sum(loaded.rows.values())}
         if writer.file:
             writer.constants = facts | provenance(self.settings, len(self.team.ranks)) | layout.attributes
         if not writer.previous:
-            writer.constants["partition/owner"] = layout.partition.owners(layout.shares)
-            writer.constants["strip"] = layout.partition.strip
+            writer.constants |= {
+                "partition/owner": layout.partition.owners(layout.shares),
+                "strip": layout.partition.strip,
+            }
+            writer.constants |= {} if objective.support is None else {"support": objective.support.astype(np.uint8)}
             return {"x": start}
         resume.check_problem(writer, facts)
         if not writer.previous["dropped"]:  # its F was that of a smaller problem
@@ -113,34 +133,53 @@ class CentralMachine:
         recorder.event("resume")
         return writer.checkpoint
 
-    def _begin_leg(self, shares: Shares, state: State) -> None:
-        leg, recorder = self.leg, self.recorder
-        recorder.central = leg.central(self.settings, state)
+    def _begin(self, shares: Shares, state: State) -> None:
+        assignment, recorder = self.assignment, self.recorder
+        movable = bool(self.balancer and self._tolerant and assignment.loaded.room and not self.dropped)
+        setting = assignment.setting(self.settings.objective, movable, self.threads)
+        recorder.follow(self.algorithm.central(setting, state), setting)
+        recorder.count_work(assignment.work)
         for worker, share, threads in zip(self.team.ranks, shares, self.layout.threads):
-            self.writer.rows["legs"].append((self.legs, recorder.k, worker, share, leg.rows.get(worker, 0), threads))
+            self.writer.rows["legs"].append(
+                (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)
+            )
+        if movable:
+            recorder.event(COPIES, self.legs)
         self.legs += 1
-        recorder.facts |= {"gamma": leg.gamma, "smoothness": leg.smoothness, "legs": self.legs}
+        roughness = setting.objective.roughness
+        recorder.facts |= {"gamma": assignment.gamma, "smoothness": assignment.smoothness, "legs": self.legs}
+        recorder.facts["smooth"] = roughness.weight if roughness else 0.0
+        recorder.facts |= {"epsilon": roughness.epsilon} if isinstance(roughness, RelativeDifference) else {}
 
     def _serve(self) -> str:
         status = None
-        while True:
+        while status in (None, REASSIGN):
             try:
-                if status == NEW_LEG:
-                    self._next_leg()
-                status = Serving(self.team, self.recorder, self.leg, self.observer, self._wants_new_leg).run()
+                if status == REASSIGN:
+                    self._reassign()
+                lenient = self._tolerant and len(self.assignment.rows) > 1
+                grace = (
+                    Grace(self.settings.method.grace, self.team, self.assignment, self.recorder.setting.movable)
+                    if lenient
+                    else None
+                )
+                status = Serving(self.team, self.recorder, grace, self.observer, self._wants_change).run()
             except Stalled as stall:
                 self._give_up_on(stall.workers)
-                status = NEW_LEG
-            if status != NEW_LEG:
-                break
-        # `fast` has evaluated its best point already. The others evaluate only now and then.
-        if status == "limit" and not (self.settings.method.algorithm == "fast" and self.recorder.monitor.count):
-            assert self.recorder.central
-            if loss := evaluate_now(self.team, self.recorder.central.x, self.leg.rows):
-                status = self.recorder.observe(loss, self.leg.totals) or status
+                status = REASSIGN
+        assert status
+        # A method that searches has evaluated its best point already. The others evaluate only now and then.
+        if status == "limit" and not (self.algorithm.searches and self.recorder.monitor.count):
+            status = self._evaluate_last_point() or status
         return status
 
-    def _wants_new_leg(self) -> bool:
+    def _evaluate_last_point(self) -> str | None:
+        objective = self.recorder.setting.objective
+        loss = self.team.evaluate_now(objective.confine(self.recorder.method.x).copy(), self.assignment.rows)
+        self.recorder.passes += bool(loss)
+        return self.recorder.observe(objective.penalise(loss)) if loss else None
+
+    def _wants_change(self) -> bool:
         team = self.team
         if woken := team.away and team.away.difference(team.busy, self.dropped):
             team.away -= woken
@@ -149,9 +188,11 @@ class CentralMachine:
                 self.recorder.event("rejoin", worker)
             self.observer.note(f"{spell_ranks(woken).capitalize()} woke, and takes rows again.")
             return True
-        if self.balancer and not self.dropped and (speeds := self.balancer.advise(team, self.leg, self.load_seconds)):
-            # A worker with no rows has no measured speed, and is given the lowest.
-            self.weights = {worker: speeds.get(worker, min(speeds.values())) for worker in team.ranks}
+        if self.balancer and not self.dropped and (shares := self.balancer.advise(team, self.assignment)):
+            self.slow_links |= slow_links(team, self.assignment)
+            # A worker with no rows has no measured speed. It gets the lowest, unless its link is why it has none.
+            lowest = min(share for share in shares.values() if share)
+            self.weights = {rank: shares.get(rank, lowest * (rank not in self.slow_links)) for rank in team.ranks}
             self.recorder.event("balance")
             return True
         return False
@@ -160,7 +201,7 @@ class CentralMachine:
         team, cluster = self.team, self.settings.cluster
         team.away.update(workers)
         who = f"{spell_ranks(workers).capitalize()} gave no answer for {team.timeouts[workers[0]]:g} s"
-        if team.away.issuperset(self.leg.rows if cluster.drop_stalled else team.ranks):
+        if team.away.issuperset(self.assignment.rows if cluster.drop_stalled else team.ranks):
             raise RunError(f"{who}, and no other worker is left.")
         if not (self.layout.shared or cluster.drop_stalled):
             raise RunError(f"{who}, and no other rank can read those rows. drop_stalled=True goes on without them.")
@@ -172,26 +213,30 @@ class CentralMachine:
             f"{who}: " + ("its rows are dropped." if cluster.drop_stalled else "the others take its rows.")
         )
 
-    def _next_leg(self) -> None:
-        team, recorder = self.team, self.recorder
-        assert recorder.central
-        state, allowance = recorder.central.state(), 10 * self.load_seconds
+    def _reassign(self) -> None:
+        team, recorder, before = self.team, self.recorder, self.assignment.loaded
+        state, allowance = recorder.method.state(), _READING_ALLOWANCE * before.seconds
         team.gather()
-        shares = tuple(0.0 if worker in team.away - self.dropped else w for worker, w in self.weights.items())
+        absent = team.away - self.dropped
+        idle = not any(weight for worker, weight in self.weights.items() if worker not in absent)
+        shares = tuple(0.0 if worker in absent else 1.0 if idle else weight for worker, weight in self.weights.items())
         if self.dropped:
-            rows = {worker: count for worker, count in self.leg.rows.items() if worker not in self.dropped}
-            recorder.monitor = Monitor(self.settings, state["x"])
-            recorder.facts["dropped"] = self.layout.partition.rows - sum(rows.values())
+            loaded = replace(before, rows={w: count for w, count in before.rows.items() if w not in self.dropped})
+            recorder.facts["dropped"] = (
+                self.layout.partition.rows - recorder.facts["masked"] - sum(loaded.rows.values())
+            )
         else:
             try:
-                rows, checksum = assignment.load(team, shares, self.checksum is not None, allowance)
+                loaded = load(team, shares, bool(self.writer.file), allowance)
             except InputError as error:
                 way_out = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
                 raise RunError(f"The rows cannot be read again: {error} {way_out}") from error
-            if self.checksum not in (None, checksum):
+            if loaded.checksum != before.checksum:
                 raise RunError("The rows cannot be read again: the problem's files have changed since the run began.")
-        self.leg = assignment.survey(team, rows, self.settings, allowance)
-        self._begin_leg(shares, state)
+        self.assignment = survey(team, loaded, self.settings, allowance)
+        if self.dropped:
+            recorder.monitor = Monitor(self.settings, state["x"], self.assignment.totals)
+        self._begin(shares, state)
 
     def _record_failure(self, error: Exception) -> None:
         self.recorder.facts["error"] = str(error)

@@ -1,69 +1,101 @@
-"""The best point, the proven gap, and the decision to stop."""
+"""The best point, the proven gap, and the decision to stop. Every rule is relative to F itself."""
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector
+from mpibreg.arrays import ROUNDING, Array, Vector
+from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.model.losses import LOSSES
+from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
 
 _FEWEST_EVALUATIONS = 16
-_MARKS = 64
+_MARKS, _MARK_SPACING = 64, 1.02
+_STILL = 0.1  # of --tol: the most that F may have fallen over the second half of a run that has settled
+_SLOWING = 0.7  # of its rate in the third quarter; a fall like 1/k has 0.5 in the last, and a crawl has 1
+_FITTED = (32 * ROUNDING) ** 2  # of the data's scale: F where each prediction is off by the rounding of a long sum
+_NOISE = 1e3 * _FITTED  # and what F's own noise can be there, behind an FFT
+_BLUR = 64 * ROUNDING  # of F: its noise elsewhere
+# F may creep towards a minimum of 0 for ever. A misfit of --tol is close enough after the second count of
+# evaluations, and one that is smaller in proportion from the first on.
+_CREEPING = (1000, 100_000)
+_RISES, _RUNAWAY = 10, 1e12
 
 
 class Monitor:
-    def __init__(self, settings: Settings, start: Vector) -> None:
-        self.tol, self.fast = settings.limits.tol, settings.method.algorithm == "fast"
-        self.may_diverge = not self.fast and (settings.method.algorithm == "piag" or settings.method.step >= 1)
+    def __init__(self, settings: Settings, start: Vector, totals: Totals) -> None:
+        algorithm = ALGORITHMS[settings.method.algorithm]
+        self.tol, self.searches, self.totals = settings.limits.tol, algorithm.searches, totals
+        self.may_diverge = not self.searches and (not algorithm.proven or settings.method.step >= 1)
+        self.known_loss = settings.objective.loss in LOSSES.values()
+        """One of ours, so never negative, and exact near 0."""
         self.x, self.best, self.bound, self.first = start, math.nan, math.nan, math.nan
         self.count = self.rises = 0
         self.marks: deque[tuple[float, float]] = deque()
         """The best F after some of the evaluations in the second half of the run."""
 
     @property
-    def scale(self) -> float:
-        return max(abs(self.best), 1e-3 * abs(self.first), 1e-300)
+    def fitted(self) -> bool:
+        return self.known_loss and self.best <= _FITTED * self.totals.scale
 
     @property
     def gap(self) -> float:
-        return max(self.best - self.bound, 0.0) / self.scale
+        return 0.0 if self.fitted else max(self.best - self.bound, 0.0) / abs(self.best or 1.0)
 
-    def observe(self, x: Vector, value: float, bound: float) -> str | None:
-        """Take one evaluation. Return a status if the run is over."""
+    @property
+    def noise(self) -> float:
+        size, scale = abs(self.best), self.totals.scale
+        return _BLUR * (size + (math.sqrt(size) * math.sqrt(scale) / 8 if self.known_loss else scale)) + _NOISE * scale
+
+    def observe(self, x: Vector, value: float, bound: float, promise: Callable[[], float] = float) -> str | None:
+        """Take one evaluation, and return a status if the run is over. `promise` is a fall that a step could bring."""
         if not math.isfinite(value):
-            return None if self.fast and self.count else "diverged"
+            return None if self.searches and self.count else "diverged"
         if not self.count:
             self.first = value
-        if self.fast and value > self.best + self.tol / 10 * self.scale:
-            # A trial that the line search throws away is no sign that F has stopped falling.
-            self.bound = min(max(self.bound, bound), self.best)
-            return "converged" if self.tol and self.gap <= self.tol else None
-        self.count += 1
+        # A trial that the line search throws away is no sign that F has stopped falling.
+        rejected = self.searches and value > self.best + _STILL * self.tol * abs(self.best) + self.noise
         if not value >= self.best:
             self.x, self.best = x, value
         # Rounding can lift the bound a hair over F at the very minimum.
         self.bound = float(np.minimum(np.fmax(self.bound, bound), self.best))
-        if not self.marks or self.count >= 1.02 * self.marks[-1][0]:
+        if not rejected:
+            self._mark()
+        self.rises = self.rises + 1 if value > max(self.first, self.best + abs(self.best) + self.noise) else 0
+        if self.may_diverge and (self.rises >= _RISES or value > _RUNAWAY * (abs(self.first) + self.totals.scale)):
+            return "diverged"
+        if self.tol and (self.fitted or self.gap <= self.tol):
+            return "converged"
+        return "settled" if self.tol and not rejected and (self._crept() or self._settled(value, promise)) else None
+
+    def _mark(self) -> None:
+        self.count += 1
+        if not self.marks or self.count >= _MARK_SPACING * self.marks[-1][0]:
             self.marks.append((self.count, self.best))
         while len(self.marks) > 1 and self.marks[1][0] <= self.count / 2:
             self.marks.popleft()
 
-        self.rises = self.rises + 1 if value > max(self.first, self.best + self.scale) else 0
-        if self.may_diverge and (self.rises >= 10 or value > 1e12 * max(self.first, 1.0)):
-            return "diverged"
-        if self.tol and self.gap <= self.tol:
-            return "converged"
-        return "settled" if self.tol and self._settled(value) else None
-
-    def _settled(self, latest: float) -> bool:
-        halfway = self.marks[0][1]
-        fall = halfway - self.best
-        if self.count < _FEWEST_EVALUATIONS or fall >= self.tol / 10 * self.scale:
+    def _settled(self, latest: float, promise: Callable[[], float]) -> bool:
+        (half, halfway), little = self.marks[0], _STILL * self.tol * abs(self.best) + self.noise
+        if self.count < _FEWEST_EVALUATIONS or halfway - self.best > little:
             return False
-        # Tiny steps also lower F by little, but at an even rate. An oscillating run leaves the best F alone.
-        slowing = self.fast or fall <= 0.1 * (self.first - halfway) + 1e-14 * self.scale
-        return slowing and latest - self.best <= self.tol * self.scale
+        if latest - self.best > self.tol * abs(self.best) + self.noise:  # an oscillating run leaves the best F alone
+            return False
+        # Tiny steps also lower F by little, but at an even rate, or at a rising one while a search gathers speed.
+        split, between = min(self.marks, key=lambda mark: abs(mark[0] - 0.75 * self.count))
+        earlier = (halfway - between) * (self.count - split) / max(split - half, 1)
+        if between - self.best > (1.0 if self.searches else _SLOWING) * earlier + _BLUR * abs(self.best):
+            return False
+        return promise() <= little
+
+    def _crept(self) -> bool:
+        if self.count < _CREEPING[0] or self.bound > 0 or self.best < 0:
+            return False
+        misfit, totals = self.tol * min(1.0, self.count / _CREEPING[1]), self.totals
+        return self.best <= misfit**2 * totals.scaled_rows * totals.typical_scale
 
     def state(self) -> dict[str, Array]:
         marks = np.zeros((_MARKS, 2))

@@ -1,4 +1,4 @@
-"""The run's books: its clock, its counts and its best point, and their way into the log."""
+"""The run's clock, its counts and its best point, and their way into the log."""
 
 import math
 from typing import Any
@@ -9,11 +9,14 @@ from mpibreg.arrays import Vector
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.engine.transport.links import Link
-from mpibreg.methods.base import Central
+from mpibreg.methods.base import Method, Setting
+from mpibreg.model.certificate import Certificate
 from mpibreg.model.objective import Sample
-from mpibreg.model.totals import Totals
 from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
+
+_BATCH_SECONDS = 2e-7  # for each unknown: a guess, until a batch of the log has been timed
+_RUNAWAY = 1e30  # times the start
 
 
 class Recorder:
@@ -21,41 +24,65 @@ class Recorder:
         self.settings, self.link, self.writer = settings, link, writer
         self.k: int = writer.previous.get("iterations", 0)
         self.epoch: int = writer.previous.get("epochs", 0)
+        self.passes: float = writer.previous.get("passes", 0.0)
         self.origin = math.nan
         """The link's time at the run's second zero. NaN until the workers hold their rows."""
         self.monitor: Monitor
-        self.central: Central | None = None
+        self.method: Method
+        self.setting: Setting
+        self.certificate: Certificate | None = None
+        self.rows = 1
         self.facts: dict[str, Any] = {}
         """Attributes of the log that may change from leg to leg."""
 
     def start_clock(self, columns: int) -> None:
         self.origin = self.link.now() - self.writer.seconds
-        self.writer.schedule(cost=2e-7 * columns)  # a guess, until a batch has been timed
+        self.writer.schedule(_BATCH_SECONDS * columns)
+
+    def follow(self, method: Method, setting: Setting) -> None:
+        self.method, self.setting, self.rows = method, setting, sum(setting.rows.values())
+        self.certificate = Certificate(setting.objective, setting.totals) if setting.objective.certified else None
 
     def seconds(self) -> float:
         return self.link.now() - self.origin
 
+    def count_work(self, rows: float) -> None:
+        self.passes += rows / self.rows
+
     def event(self, kind: str, worker: int = 0) -> None:
         self.writer.rows["events"].append((self.k, self.seconds(), kind, worker))
 
-    def observe(self, loss: Sample, totals: Totals) -> str | None:
-        x, value, bound = self.settings.objective.assess(loss, totals)
-        status = self.monitor.observe(x, value, bound)
-        self.writer.rows["progress"].append((self.k, self.seconds(), value, self.monitor.bound))
+    def store(self, x: Vector, seconds: float | None = None) -> None:
+        self.writer.store(
+            self.k, self.seconds() if seconds is None else seconds, self.passes, self.settings.objective.confine(x)
+        )
+
+    def observe(self, at: Sample) -> str | None:
+        objective, totals = self.setting.objective, self.setting.totals
+        bound = self.certificate.bound(at) + totals.constant if self.certificate else math.nan
+
+        def promise() -> float:
+            curvature = self.method.curvature
+            return 0.0 if curvature is None else objective.promise(at, curvature, totals.column_sums)
+
+        status = self.monitor.observe(at.x, at.value + totals.constant, bound, promise)
+        self.writer.rows["progress"].append(
+            (self.k, self.seconds(), self.passes, at.value + totals.constant, self.monitor.bound)
+        )
         return status
 
     def result(self, status: str) -> Result:
         monitor, proven = self.monitor, not math.isnan(self.monitor.bound)
         bound, gap = (monitor.bound, monitor.gap) if proven else (None, None)
-        return Result(monitor.x, monitor.best, bound, gap, status, self.k, self.seconds())
+        return Result(self._best(), monitor.best, bound, gap, status, self.k, self.seconds())
 
     def commit(self, status: str) -> None:
-        assert self.central
         monitor, seconds = self.monitor, self.seconds()
         attributes = self.facts | {
             "status": status,
             "iterations": self.k,
             "epochs": self.epoch,
+            "passes": self.passes,
             "seconds": seconds,
             "objective": monitor.best,
             "lower_bound": monitor.bound,
@@ -63,12 +90,18 @@ class Recorder:
             "log_seconds": self.writer.spent,
             "busy_seconds": self.link.busy + self.writer.previous.get("busy_seconds", 0.0),
         }
-        state = self.central.state() | monitor.state() if self.writer.file else {}
+        state = self.method.state() | monitor.state() if self.writer.file else {}
         if state and not np.isfinite(state["x"]).all():
             state["x"] = monitor.x
-        self.writer.commit(Snapshot(attributes, monitor.x, (self.k, seconds, self.central.x), state))
+        iterate = (self.k, seconds, self.passes, self.settings.objective.confine(self.method.x))
+        self.writer.commit(Snapshot(attributes, self._best(), iterate, state))
 
     def blew_up(self, start: Vector) -> bool:
         """Whether the iterates, rather than a worker, are to blame for a number that is not finite."""
-        assert self.central
-        return self.monitor.may_diverge or not np.abs(self.central.x).max() < 1e30 * (1 + np.abs(start).max())
+        return self.monitor.may_diverge or not np.abs(self.method.x).max() < _RUNAWAY * (1 + np.abs(start).max())
+
+    def _best(self) -> Vector:
+        """Until F has been evaluated, the iterate is the best that is known."""
+        if self.monitor.count or not np.isfinite(self.method.x).all():
+            return self.monitor.x
+        return self.setting.objective.confine(self.method.x)

@@ -3,23 +3,41 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
 from mpibreg.runlog.writer import Writer
-from mpibreg.settings import Settings
+from mpibreg.settings import Model, Settings
 
-_MUST_MATCH = ("loss", "geometry", "nonnegative", "l1", "smooth", "edge", "algorithm", "step")
+_MUST_MATCH = (
+    "loss",
+    "geometry",
+    "nonnegative",
+    "l1",
+    "smooth",
+    "edge",
+    "penalty",
+    "gamma",
+    "epsilon",
+    "algorithm",
+    "step",
+)
 _WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solution."
 
 
 def check_options(writer: Writer, settings: Settings) -> None:
-    before, now, log = writer.previous["settings"], settings.plain(), settings.logging.log
+    before, now, log = vars(Model()) | writer.previous["settings"], settings.plain(), settings.logging.log
     for name in _MUST_MATCH + (("shape",) if settings.objective.roughness else ()):
         if before[name] != (list(now[name]) if isinstance(now[name], tuple) else now[name]):
             raise InputError(
                 f"{log} was run with --{name} {before[name]}, so it cannot be resumed with --{name} {now[name]}. "
                 + _WAY_OUT.format(log=log)
             )
+    then, support = (() if each is None else each for each in (writer.support, settings.objective.support))
+    if not np.array_equal(then, support):
+        raise InputError(f"{log} was run with another --support. " + _WAY_OUT.format(log=log))
 
 
 def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
@@ -28,16 +46,18 @@ def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
     same = all(before[name] == facts[name] for name in ("rows", "columns", "checksum"))
     if not same or not math.isclose(before["matrix_sum"], facts["matrix_sum"], rel_tol=1e-6, abs_tol=1e-6):
         raise InputError(
-            f"{log} belongs to a different problem: A, b, the background or --storage has changed. "
+            f"{log} belongs to a different problem: A, b, the background, the mask or --storage has changed. "
             + _WAY_OUT.format(log=log)
         )
 
 
-def finished(writer: Writer, settings: Settings) -> Result | None:
+def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | None:
     """The logged result, unless the run was cut off or the limits now allow more."""
     before, limits = writer.previous, settings.limits
     spent = before["iterations"] >= limits.max_iterations or before["seconds"] >= limits.max_time
     solved = before["status"] in ("converged", "settled") and limits.tol >= before["settings"]["tol"]
+    if "passes" not in before and not monitor.gap <= limits.tol:  # version 0.1 could call a run solved too early
+        solved = False
     if not (
         solved or before["status"] == "diverged" or (spent and before["status"] in ("limit", "converged", "settled"))
     ):

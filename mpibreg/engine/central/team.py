@@ -1,15 +1,22 @@
 """The central machine's view of its workers: who is busy, who is late, and what went wrong."""
 
+import contextlib
 import math
-from collections import deque
-from collections.abc import Collection, Iterable, Sequence
-from statistics import median_low
+from collections.abc import Collection, Sequence
 
 from mpibreg.arrays import Vector
+from mpibreg.engine.central.speeds import Speeds
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import Link
 from mpibreg.errors import InputError, RunError
+from mpibreg.methods.base import EVALUATE, Order
+from mpibreg.methods.tally import Tally
+from mpibreg.model.objective import Sample
+
+_LAST_WAIT = (2.0, 4)  # seconds, and round trips, that the evaluation of a last point may take
+# A worker is named as silent after so many seconds and so many round trips. Its first has nothing to compare with.
+_SILENT, _FIRST_SILENT = (2.0, 10), 60.0
 
 
 class Interrupted(Exception):
@@ -40,14 +47,27 @@ class Team:
         """When each worker that owes an answer got its order."""
         self.away: set[int] = set()
         """Stalled workers that the run goes on without."""
-        self.times: dict[int, deque[float]] = {rank: deque(maxlen=5) for rank in self.ranks}
-        """Each worker's seconds for its last few gradients."""
+        self.sizes: dict[int, float] = {}
+        """Of each worker's last order."""
+        self.speeds = Speeds(self.ranks)
         self.timeouts = dict.fromkeys(self.ranks, stall_timeout)
 
     def send(self, worker: int, kind: int, message: Vector) -> None:
         message[m.KIND] = kind
         self.busy[worker] = self.link.now()
         self.link.post(worker, message)
+
+    def write(self, order: Order) -> Vector:
+        """Put a method's order into the worker's message, and return the part to send."""
+        message, self.sizes[order.worker] = self.link.orders[order.worker], order.size
+        message.head[:], message.first[:] = (order.task, *order.details, 0, 0, 0)[: m.HEAD], order.x
+        if order.second is None:
+            return message.with_one
+        message.second[:] = order.second
+        return message.with_two
+
+    def order(self, order: Order) -> None:
+        self.send(order.worker, order.task, self.write(order))
 
     def wait(self, deadline: float) -> Sequence[int]:
         """The workers whose answers are ready to read. Any other reply becomes an exception."""
@@ -86,15 +106,28 @@ class Team:
         if stalled:
             raise Stalled(stalled)
 
-    def usual(self, workers: Iterable[int]) -> list[float]:
-        return [median_low(self.times[worker] or (0.0,)) for worker in workers]
+    def evaluate_now(self, x: Vector, workers: Collection[int]) -> Sample | None:
+        """The loss at one last point, unless that means a long wait."""
+        deadline = self.link.now() + _LAST_WAIT[0] + _LAST_WAIT[1] * max(map(self.speeds.round_trip, workers))
+        with contextlib.suppress(Stalled):
+            if not self.gather(deadline):
+                return None
+            for worker in workers:
+                self.order(Order(worker, EVALUATE, x))
+            if self.gather(deadline):
+                tally = Tally(x, workers)
+                for worker in workers:
+                    tally.add(worker, float(self.link.replies[worker].head[m.VALUE]), self.link.replies[worker].first)
+                return tally.sample()
+        return None
 
     def silent(self) -> dict[int, float]:
         """Seconds of silence, for the workers that are far later than usual."""
         now = self.link.now()
-        waits = {worker: now - since for worker, since in self.busy.items() if now - since > 2}
-        # A worker's first gradient has nothing to compare with, and gets a minute.
-        return {w: wait for (w, wait), usual in zip(waits.items(), self.usual(waits)) if wait > (10 * usual or 60)}
+        waits = {worker: now - since for worker, since in self.busy.items() if now - since > _SILENT[0]}
+        return {
+            w: wait for w, wait in waits.items() if wait > (_SILENT[1] * self.speeds.round_trip(w) or _FIRST_SILENT)
+        }
 
     def _complaint(self, worker: int) -> Exception:
         reply = self.link.replies[worker]
@@ -105,4 +138,4 @@ class Team:
             return NotFinite(f"Rank {worker} computed a loss or a gradient that is NaN or infinite.")
         if kind == m.BAD_INPUT:
             return InputError(reply.read_text())
-        return RunError(f"Rank {worker} failed with {reply.read_text()}")
+        return RunError(f"Rank {worker} failed {reply.read_text()}")

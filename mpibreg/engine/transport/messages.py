@@ -1,25 +1,23 @@
 """What travels between the central machine and a worker: one array of doubles each way.
 
-A message is a head of three numbers and up to two vectors. Text, for errors and the last word,
-comes after the second vector.
+A message is a head of four numbers, and then either up to two vectors, or a text that up to two vectors may follow.
 """
+
+import json
+from typing import Any
 
 import numpy as np
 
 from mpibreg.arrays import Vector
 
-HEAD = 3
-KIND, GAMMA, MEMBERS = range(HEAD)  # the head of an order
-WANTS_CHECKSUM = 1  # of a LOAD order
-SECONDS, VALUE = 1, 2  # and of a reply, after its kind
+HEAD = 4
+KIND = 0  # the other numbers of an order are its details
+SECONDS, VALUE, ROWS = 1, 2, 3  # of a reply. ROWS is its work, as the rows of a gradient that would cost as much
 
-# Orders, and the vectors that they carry.
-LOAD = 0  # the shares
+# The engine's own orders. A method's tasks have higher numbers.
+LOAD = 0  # whether to take a checksum; the shares
 SURVEY = 1
-STEP = 2  # x
-STEP_AND_EVALUATE = 3  # x, and the point to evaluate
-EVALUATE = 4  # the point
-STOP = 5  # the solution, and text
+STOP = 2  # text, and the solution
 
 # Replies.
 ANSWER, NOT_FINITE, BAD_INPUT, FAILURE, SIGNAL, GOODBYE = range(6)
@@ -32,14 +30,23 @@ class Message:
         self.all = np.zeros(HEAD + 2 * columns + max(_TEXT, workers))
         self.head, self.body = self.all[:HEAD], self.all[HEAD:]
         self.first, self.second = self.body[:columns], self.body[columns : 2 * columns]
-        self.tail = self.body[2 * columns :]
         self.with_one, self.with_two = self.all[: HEAD + columns], self.all[: HEAD + 2 * columns]
+        self.after_text = self.body[_TEXT : _TEXT + 2 * columns].reshape(2, columns)
 
-    def write_text(self, kind: int, text: str) -> Vector:
+    def write_text(self, kind: int, text: str, *vectors: Vector) -> Vector:
+        """Return the part to send."""
         self.head[KIND] = kind
-        room = self.tail.view(np.uint8)
+        room = self.body[:_TEXT].view(np.uint8)
         room[:] = np.frombuffer(text.encode(errors="replace")[: room.size].ljust(room.size, b"\0"), np.uint8)
-        return self.all
+        for place, vector in zip(self.after_text, vectors):
+            place[:] = vector
+        return self.all[: HEAD + _TEXT + len(vectors) * self.first.size]
 
     def read_text(self) -> str:
-        return self.tail.tobytes().rstrip(b"\0").decode(errors="replace")
+        return self.body[:_TEXT].tobytes().rstrip(b"\0").decode(errors="replace")
+
+    def write_facts(self, kind: int, facts: dict[str, Any], *vectors: Vector) -> Vector:
+        return self.write_text(kind, json.dumps(facts, ensure_ascii=False), *vectors)
+
+    def read_facts(self) -> dict[str, Any]:
+        return json.loads(self.read_text())

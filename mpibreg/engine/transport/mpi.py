@@ -67,25 +67,25 @@ class MpiLink:
         for rank in self.taken:
             receives[rank] = self.comm.Irecv(self.buffers[rank], rank)
         self.busy += self.now() - self.woke
-        if self.ticker:
+        if self.ticker and deadline - self.now() > TICK:
             # Waitany favours low indices, so all the others that are ready get served too.
             ready = [MPI.Request.Waitany(receives)]
             if len(receives) > 2:
                 ready += MPI.Request.Testsome(receives) or ()
-        else:
+        else:  # a deadline is too near for the next tick
             patience = min(TICK, deadline - self.now())
             ready = poll(lambda: MPI.Request.Testsome(receives) or [], self.crowded, patience)
         self.taken, self.woke = ready, self.now()
         return [rank for rank in ready if rank] if 0 in ready else ready
 
-    def close(self, last_word: m.Message, patience: float) -> list[int]:
+    def close(self, last_word: Vector, patience: float) -> list[int]:
         """Send STOP and collect each goodbye. Return the workers that gave none in time.
 
         If there are none, no request is left pending.
         """
         self._stop_ticker()
         self.last_word = last_word  # it must outlive a send to a worker that never takes it
-        self.sends += [self.comm.Isend([last_word.all, MPI.DOUBLE], rank) for rank in self.orders]
+        self.sends += [self.comm.Isend([last_word, MPI.DOUBLE], rank) for rank in self.orders]
         silent, deadline = set(self.orders), self.now() + patience
         while silent and self.now() < deadline:
             silent -= {rank for rank in self.wait(deadline) if self.replies[rank].head[m.KIND] == m.GOODBYE}

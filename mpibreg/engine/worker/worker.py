@@ -1,22 +1,30 @@
 """A worker: turns each order into a reply. It knows nothing of how they travel."""
 
 import math
+import time
 import traceback
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Array, Vector, bytes_of
 from mpibreg.blocks.block import Block
 from mpibreg.blocks.part import Part, make_block
+from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
+from mpibreg.inputs import memory
 from mpibreg.inputs.checksum import MODULUS
-from mpibreg.inputs.sources import Source
-from mpibreg.methods.base import Setting
-from mpibreg.methods.paper import RULES, AsyncWorker
+from mpibreg.inputs.partition import Shares
+from mpibreg.inputs.sources import Rows, Source
+from mpibreg.methods import base
+from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.methods.paper import AsyncWorker
 from mpibreg.settings import Settings
+
+_ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes
+_MOST_NOTES, _LONGEST_NOTE = 6, 300  # so that they fit in a message
 
 
 class Position(NamedTuple):
@@ -30,82 +38,129 @@ class Position(NamedTuple):
 
 
 class Worker:
-    def __init__(self, position: Position, source: Source, settings: Settings) -> None:
-        self.position, self.source, self.settings = position, source, settings
-        self.order, self.reply = (
-            m.Message(position.columns, position.workers),
-            m.Message(position.columns, position.workers),
-        )
-        self.held: tuple[Block, Vector, Vector] | None = None
+    def __init__(self, position: Position, source: Source, settings: Settings, alarm: Alarm) -> None:
+        self.position, self.source, self.settings, self.alarm = position, source, settings, alarm
+        self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
+        self.shares: Shares = ()
+        self.held: tuple[Block, Rows] | None = None
         self.part: Part | None = None
+        self.numbers: Array = np.zeros(0, int)
+        """Of the rows that it holds."""
+        self.copies: dict[tuple[int, int], Part | None] = {}
+        """Pieces of other workers' rows, with the most recently used last."""
         self.rule: AsyncWorker | None = None
-        self.load = 0.0
-        """Rows held, as a multiple of an even share."""
-        self.gradients = 0
-        """How many the last order took."""
+        self.paced = 0.0
+        """The rows of the last order that an emulated cluster would take time over."""
 
     def handle(self) -> Vector:
         """Carry out `order`, and return the part of `reply` to send."""
-        kind = self.order.head[m.KIND]
-        self.reply.head[m.KIND], self.gradients = m.ANSWER, 0
+        kind, *details = self.order.head.tolist()
+        self.reply.head[:], self.paced = (m.ANSWER, 0.0, 0.0, 0.0), 0.0
         try:
-            if kind >= m.STEP:
-                return self._compute(kind)
-            return self._load() if kind == m.LOAD else self._survey()
-        except InputError as error:
-            return self.reply.write_text(m.BAD_INPUT, str(error))
+            if kind >= base.BEGIN:
+                return self._compute(kind, details)
+            return self._load(bool(details[0])) if kind == m.LOAD else self._survey()
+        except (InputError, MemoryError) as error:
+            text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
+            return self.reply.write_text(
+                *((m.BAD_INPUT, text) if kind < base.BEGIN else (m.FAILURE, f"in mid-run. {text}"))
+            )
         except Exception as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             place = f"{Path(frame.filename).name}, line {frame.lineno}"
-            return self.reply.write_text(m.FAILURE, f"{type(error).__name__}: {error} ({place})")
+            return self.reply.write_text(m.FAILURE, f"with {type(error).__name__}: {error} ({place})")
 
     def duration(self, took: float) -> float:
         """How long the last order lasts on the emulated cluster, if it really took `took`."""
-        cluster = self.settings.cluster
-        if not self.gradients:
+        cluster, position = self.settings.cluster, self.position
+        if not self.paced:
             return took
-        return max(took, cluster.pace * self.load * self.gradients) * cluster.slow.get(self.position.rank, 1.0)
+        even_shares = self.paced * position.workers / position.rows
+        return max(took, cluster.pace * even_shares) * cluster.slow.get(position.rank, 1.0)
 
-    def _compute(self, kind: float) -> Vector:
-        assert self.part
+    def _compute(self, task: float, details: list[float]) -> Vector:
         order, reply = self.order, self.reply
-        self.gradients = 2 if kind == m.STEP_AND_EVALUATE else 1
-        value = 0.0
-        if kind == m.EVALUATE:
-            value, reply.first[:] = self.part.evaluate(order.first)
+        part = self._copy(int(details[1]), int(details[2])) if task == base.EVALUATE and details[1] else self.part
+        value, both = 0.0, task in (base.BEGIN, base.STEP_AND_EVALUATE) or (task == base.EVALUATE and details[0])
+        if part is None:  # a piece with no rows
+            reply.with_two[m.HEAD :], self.paced = 0.0, 1.0
+            return reply.with_two if both else reply.with_one
+        if task == base.SUBSET:
+            index, count, keep = map(int, details)
+            value, reply.first[:] = part.renew(order.first, self.numbers, index, count, bool(keep))
+            self.paced = max(value, 0.5)
+        elif task == base.EVALUATE:
+            value, reply.first[:] = part.evaluate(order.first)
+            self.paced += part.b.size
+            if both:
+                reply.second[:] = part.curvature()
         else:
-            if self.rule is None:
-                setting = Setting(self.settings.objective, order.head[m.GAMMA], int(order.head[m.MEMBERS]))
-                self.rule = RULES[self.settings.method.algorithm][1](setting, order.first, self.part.gradient)
-            reply.first[:] = self.rule.answer(order.first)
-            if kind == m.STEP_AND_EVALUATE:
-                value, reply.second[:] = self.part.evaluate(order.second)
-        reply.head[m.VALUE] = value
+            value = self._step(task, details[0], part)
+        reply.head[m.VALUE], reply.head[m.ROWS], part.work = value, part.work * part.b.size, 0.0
         # The dot product is the quick test, but it can overflow when no entry does.
         finite = math.isfinite(reply.first.dot(reply.first)) or np.isfinite(reply.first).all()
         if not (finite and math.isfinite(value)):
             reply.head[m.KIND] = m.NOT_FINITE
-        return reply.with_two if kind == m.STEP_AND_EVALUATE else reply.with_one
+        return reply.with_two if both else reply.with_one
 
-    def _load(self) -> Vector:
-        self.held = self.part = self.rule = None  # so that a worker never holds two blocks
-        position, count, digest = self.position, 0, 0
-        if rows := self.source.load(
-            position.rank, tuple(self.order.body[: position.workers].tolist()), position.threads
-        ):
-            self.held, count = (make_block(rows.matrix, position.threads), rows.b, rows.background), rows.b.size
-            if self.order.head[m.WANTS_CHECKSUM]:
-                digest = self.source.checksum(rows) % MODULUS
-        self.load = count * position.workers / position.rows
-        self.reply.body[:3] = count, *divmod(digest, 1 << 32)
-        return self.reply.all[: m.HEAD + 3]
+    def _step(self, task: float, step: float, part: Part) -> float:
+        order, reply = self.order, self.reply
+        if task == base.BEGIN:
+            rule = ALGORITHMS[self.settings.method.algorithm].worker
+            assert rule
+            self.rule = rule(self.settings.objective.geometry, step, part.gradient, order.second.copy())
+        assert self.rule
+        reply.first[:], self.paced = self.rule.answer(order.first), part.b.size
+        if task == base.STEP:
+            return 0.0
+        value, reply.second[:] = part.evaluate(order.first if task == base.BEGIN else order.second)
+        self.paced += part.b.size
+        return value
+
+    def _copy(self, owner: int, index: int) -> Part | None:
+        if (owner, index) in self.copies:
+            part = self.copies.pop((owner, index))
+        else:
+            if len(self.copies) == base.PIECES:
+                del self.copies[next(iter(self.copies))]
+            numbers = np.array_split(self.source.partition.rows_of(owner, self.shares), base.PIECES)[index]
+            try:
+                with self.alarm.interrupting():
+                    rows = self.source.take(numbers, self.position.threads)
+            except InputError as error:
+                raise InputError(f"The rows cannot be read again: {error} Restore the files and --resume.") from error
+            part = self._part(rows) if rows else None
+            self.paced = numbers.size  # reading rows takes at least as long as a gradient on them
+        self.copies[owner, index] = part
+        return part
+
+    def _part(self, rows: Rows) -> Part:
+        objective = self.settings.objective
+        block = make_block(rows.matrix, self.position.threads)
+        return Part(block, objective.loss, rows.b, rows.background, objective.support)
+
+    def _load(self, wants_checksum: bool) -> Vector:
+        self.held, self.part, self.rule, self.copies = None, None, None, {}  # so that a worker never holds two blocks
+        position, source, began = self.position, self.source, time.perf_counter()
+        self.shares = tuple(self.order.body[: position.workers].tolist())
+        facts: dict[str, Any] = {"rows": 0, "checksum": 0, "entries": 0, "room": True, "seconds": 0.0}
+        with self.alarm.interrupting():
+            if rows := source.load(position.rank, self.shares, position.threads):
+                facts["seconds"] = time.perf_counter() - began
+                facts["checksum"] = source.checksum(rows) % MODULUS if wants_checksum else 0
+                facts["room"] = _ROOM_FOR_COPIES * bytes_of(rows.matrix) < memory.for_a_worker()
+                self.held, self.numbers = (make_block(rows.matrix, position.threads), rows), rows.numbers
+                facts |= {"rows": rows.b.size, "entries": int(self.held[0].entries())}
+        notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
+        return self.reply.write_facts(m.ANSWER, facts | {"notes": notes})
 
     def _survey(self) -> Vector:
         assert self.held
-        objective, (block, b, background) = self.settings.objective, self.held
-        self.rule, self.part = None, Part(block, objective.loss, b, background)
-        totals, reply = self.part.totals, self.reply
-        reply.first[:], reply.second[:] = totals.column_sums, totals.curvature
-        smoothness = objective.geometry.smoothness(objective.loss, self.part, b)
-        reply.tail[:5] = totals.data, totals.background, totals.constant, smoothness, self.part.unexplained
-        return reply.all
+        objective, (block, rows) = self.settings.objective, self.held
+        self.part = part = Part(block, objective.loss, rows.b, rows.background, objective.support)
+        takes_steps = ALGORITHMS[self.settings.method.algorithm].worker is not None
+        totals = part.totals(with_curvature=takes_steps)
+        smoothness = float(objective.geometry.smoothness(objective.loss, part, rows.b))
+        self.reply.head[m.ROWS], part.work = part.work * part.b.size, 0.0
+        facts = {"totals": totals.numbers(), "smoothness": smoothness, "unexplained": part.unexplained}
+        return self.reply.write_facts(m.ANSWER, facts, totals.column_sums, *[totals.curvature] * takes_steps)

@@ -1,4 +1,4 @@
-"""Files that hold several named arrays: HDF5, MATLAB and NumPy's .npz."""
+"""Files that hold several named arrays: HDF5, with MATLAB v7.3, and NumPy's .npz."""
 
 import math
 import zipfile
@@ -18,7 +18,10 @@ USUAL_NAMES = {
     "background": ("background", "r"),
     "x0": ("x0", "solution", "x"),
     "psf": ("psf",),
+    "mask": ("mask",),
+    "support": ("support",),
 }
+MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 _SPARSE_PARTS = {"data", "indices", "indptr"}
 
 
@@ -44,28 +47,39 @@ def open_hdf5(path: Path) -> h5py.File:
 
 def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
     file = open_hdf5(path)
+    if wanted and wanted not in file and wanted.replace(".", "/") in file:  # a field of a MATLAB struct
+        wanted = wanted.replace(".", "/")
     chosen = wanted.strip("/") if wanted and wanted in file else choose(path, _hdf5_arrays(file), wanted, role)
     node, name = file[chosen], f"{path}:/{chosen}"
     if isinstance(node, h5py.Group):
         return _hdf5_sparse(name, node)
     if not node.shape:
         return InMemory(name, node[()])
-    if node.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_empty" in node.attrs:
+    if _is_other_than_numbers(node):
         raise InputError(f"{name} holds no numbers.")
     if "MATLAB_class" in node.attrs:
         return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: node[start:stop])
     return DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
 
 
+def _is_other_than_numbers(node: h5py.HLObject) -> bool:
+    """MATLAB stores text, handles, objects and empty arrays as whole numbers too."""
+    kind = node.attrs.get("MATLAB_class", "double")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    return kind not in (*MATLAB_NUMBERS, "struct") or "MATLAB_empty" in node.attrs
+
+
 def _hdf5_arrays(group: h5py.Group, depth: int = 0) -> list[str]:
     names = []
     for key in group:
         node = group.get(key)
+        if node is None or _is_other_than_numbers(node):
+            continue
         if isinstance(node, h5py.Dataset):
             names += [key] if node.dtype.kind in "biufc" else []
-        elif node is not None and ("MATLAB_sparse" in node.attrs or set(node) >= _SPARSE_PARTS):
+        elif "MATLAB_sparse" in node.attrs or set(node) >= _SPARSE_PARTS:
             names.append(key)
-        elif node is not None and depth < 8 and not key.startswith("#"):
+        elif depth < 8 and not key.startswith("#"):
             names += [f"{key}/{name}" for name in _hdf5_arrays(node, depth + 1)]
     return names
 
@@ -84,17 +98,6 @@ def _hdf5_sparse(name: str, group: h5py.Group) -> Stored:
     if "csc" in str(group.attrs.get("encoding-type", group.attrs.get("format", ""))):
         raise InputError(f"{name} is stored by columns (CSC). Store it by rows (CSR).")
     return CsrOnDisk(name, tuple(group.attrs["shape"]), group["data"], group["indices"], group["indptr"])
-
-
-def read_mat(path: Path, wanted: str | None, role: str) -> Stored:
-    """MATLAB's formats before v7.3."""
-    from scipy.io import loadmat, whosmat
-
-    found = {name: (shape, kind) for name, shape, kind in whosmat(path) if kind not in ("char", "cell", "struct")}
-    chosen = choose(path, list(found), wanted, role)
-    name, (shape, kind) = f"{path}:{chosen}", found[chosen]
-    memory.require(8 * (sum(shape) if kind in ("sparse", "logical") else math.prod(shape)), name)
-    return InMemory(name, loadmat(path, variable_names=[chosen])[chosen])
 
 
 def read_npy_header(name: str, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

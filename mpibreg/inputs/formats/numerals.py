@@ -2,6 +2,7 @@
 
 import re
 
+LONGEST_NUMBER = 2000  # digits; a double written out in full has at most 1,074
 _TIDY = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "\u00a0": " ", "\u202f": " ", "’": "'"})
 _BY_SPACES = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d*)?")
 _BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -12,6 +13,8 @@ _ONE_POINT = re.compile(r"[+-]?\d*\.\d+([eEdD][+-]?\d+)?")
 
 def parse(cell: str, decimal_comma: bool) -> float | None:
     """The cell's value, or None if it is not a number."""
+    if len(cell) > 2 * LONGEST_NUMBER:
+        return None
     text = cell.translate(_TIDY).strip()
     if _BY_SPACES.fullmatch(text):
         text = text.replace(" ", "").replace("'", "")

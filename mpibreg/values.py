@@ -1,4 +1,4 @@
-"""How values are spelled on the command line."""
+"""How values are spelled on the command line. Python takes the same spellings."""
 
 import re
 from argparse import ArgumentTypeError

@@ -1,0 +1,35 @@
+"""How inner loops are compiled. Importing this loads Numba, which takes up to a second."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def compiled(*fastmath: str, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Compile without the GIL. The flags never include those that assume away NaN and infinity."""
+
+    def compile_(function: Callable[..., Any]) -> Any:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
+        if inline:
+            return numba.njit(inline="always", **options)(function)
+        try:
+            dispatcher = numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder for the cache is writable
+            return numba.njit(**options)(function)
+        _survive_a_full_disk(dispatcher._cache)
+        return dispatcher
+
+    return compile_
+
+
+def _survive_a_full_disk(cache: Any) -> None:
+    save = cache.save_overload
+
+    def save_if_possible(*arguments: Any) -> None:
+        try:
+            save(*arguments)
+        except OSError:
+            cache.disable()
+
+    cache.save_overload = save_if_possible

@@ -1,0 +1,42 @@
+"""The algorithms by name, with what the engine needs to know before one starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from mpibreg.methods import paper
+from mpibreg.methods.base import Method, Setting, State
+from mpibreg.methods.fast import Fast, load_loops
+from mpibreg.model.objective import Objective
+from mpibreg.threads import Threads
+
+# Loading the compiler takes about a second, which a hundred steps on this many unknowns win back.
+_COMPILED_FROM = 100_000
+_WITH_THE_WORKERS = (4096, 1_000_000)  # unknowns and entries of A, from which the workers load it meanwhile anyway
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    central: Callable[[Setting, State], Method]
+    worker: type[paper.AsyncWorker] | None = None  # its rule for a step of γ, if it takes such steps
+    searches: bool = False  # it tries points, and keeps only those that lower F
+    balances: bool = False  # unless told not to
+    proven: bool = True  # not to run away, for steps below 1/L
+    load_loops: Callable[[Objective, Threads], None] | None = None  # if it has a compiled form
+
+    def threads(self, columns: int, entries: int, count: int) -> Threads | None:
+        """Those of its compiled loops, where they pay. The problem alone decides, so that a run can be replayed."""
+        pays = columns >= _COMPILED_FROM or (columns >= _WITH_THE_WORKERS[0] and entries >= _WITH_THE_WORKERS[1])
+        return Threads(count) if self.load_loops and pays else None
+
+    def prepare(self, objective: Objective, threads: Threads | None) -> None:
+        if self.load_loops and threads:
+            self.load_loops(objective, threads)
+
+
+ALGORITHMS = {
+    "fast": Algorithm(Fast, searches=True, balances=True, load_loops=load_loops),
+    "async": Algorithm(partial(paper.Driver, paper.AsyncCentral), paper.AsyncWorker),
+    "sync": Algorithm(partial(paper.Driver, paper.SyncCentral), paper.AsyncWorker),
+    "piag": Algorithm(partial(paper.Driver, paper.PiagCentral), paper.PiagWorker, proven=False),
+}

@@ -1,0 +1,169 @@
+"""How the phases of `fast` get their gradients, whoever is late.
+
+A phase is a generator. It posts tasks, and yields until they are done. The crew sends each worker one at a time.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Generator, Iterable
+from typing import NamedTuple, TypeVar
+
+from mpibreg.arrays import Vector
+from mpibreg.methods.base import EVALUATE, PIECES, Order, Reply, Setting
+from mpibreg.methods.tally import Tally
+
+T = TypeVar("T")
+Phase = Generator[None, None, T]
+"""It is resumed after each reply, and each piece of news."""
+
+Piece = tuple[int, int]  # a worker, and which part of its rows
+
+
+class Task(NamedTuple):
+    order: Order
+    done: Callable[[Reply], None]
+    wanted: Callable[[], bool] = lambda: True  # asked again when its turn comes
+
+
+class Crew:
+    def __init__(self, setting: Setting) -> None:
+        self.rows, self.movable = setting.rows, setting.movable
+        self.everyone = frozenset(setting.rows)
+        self.slow: set[int] = set()
+        """Always much later than the others."""
+        self.late: set[int] = set()
+        """Overdue with the order that they are on."""
+        self.busy: dict[int, Task] = {}
+        self.queues: dict[int, deque[Task]] = {worker: deque() for worker in setting.rows}
+        self.copies: dict[int, list[Piece]] = {worker: [] for worker in setting.rows}
+        """What each worker holds beside its own rows, with the most recently used last."""
+        self.outbox: list[Order] = []
+        self.awaited: Callable[[], Collection[int]] = tuple
+        self.copying = False
+        self.news = False
+        """Whether a worker has become late or slow since a phase last looked."""
+
+    def post(self, task: Task) -> None:
+        worker = task.order.worker
+        if worker in self.busy:
+            self.queues[worker] = deque(queued for queued in (*self.queues[worker], task) if queued.wanted())
+            return
+        self.busy[worker] = task
+        self.outbox.append(task.order)
+        if task.order.task == EVALUATE and len(task.order.details) > 1:
+            piece = (int(task.order.details[1]), int(task.order.details[2]))
+            self.copies[worker] = [*(held for held in self.copies[worker] if held != piece), piece][-PIECES:]
+
+    def arrive(self, worker: int, reply: Reply) -> None:
+        self.late.discard(worker)
+        self.busy.pop(worker).done(reply)
+
+    def refill(self, worker: int) -> None:
+        queue = self.queues[worker]
+        while queue and worker not in self.busy:
+            if (task := queue.popleft()).wanted():
+                self.post(task)
+
+    def ask(self, workers: Iterable[int], x: Vector, curvature: bool = False, tally: Tally | None = None) -> Tally:
+        """Have these workers evaluate their own rows, in the background."""
+        workers = sorted(workers)
+        total = tally or Tally(x, workers)
+
+        def task(worker: int) -> Task:
+            def done(reply: Reply) -> None:
+                if worker in total.waiting:
+                    total.add(worker, reply.value, reply.first, reply.second if curvature else None)
+
+            order = Order(worker, EVALUATE, x, None, (curvature,), 1.5 if curvature else 1.0)
+            return Task(order, done, lambda: worker in total.waiting)
+
+        for worker in workers:
+            self.post(task(worker))
+        return total
+
+    def wait(self, tally: Tally) -> Phase[Tally]:
+        while tally.waiting:
+            yield
+        return tally
+
+    def evaluate(self, x: Vector, curvature: bool = False) -> Phase[Tally]:
+        """The loss of all rows. Where rows can move, others stand in for the workers that are late or slow."""
+        if not self.movable or len(self.everyone) == 1:
+            return (yield from self.wait(self.ask(self.everyone, x, curvature)))
+        tally = Tally(x, self.everyone)
+        stand_ins = _StandIns(self, tally, curvature)
+        self.ask(stand_ins.asked, x, curvature, tally)
+        self.awaited, self.copying, self.news = stand_ins.awaited, True, True
+        while tally.waiting:
+            if self.news:
+                self.news = False
+                stand_ins.cover()
+            yield
+        self.awaited, self.copying = tuple, False
+        return tally
+
+
+class _StandIns:
+    """Gives the rows of absent workers to others, in pieces. Whichever is complete first counts, they or the owner."""
+
+    def __init__(self, crew: Crew, tally: Tally, curvature: bool) -> None:
+        self.crew, self.tally, self.curvature = crew, tally, curvature
+        self.asked = set(crew.everyone - crew.slow - crew.late)
+        self.sums: dict[int, Tally] = {}  # of each absent worker's pieces
+        self.helpers: dict[Piece, int] = {}  # who was last given each piece that is still to come
+
+    def awaited(self) -> set[int]:
+        crew, waiting = self.crew, self.tally.waiting
+        blocking = {worker for worker in crew.everyone if worker in waiting and worker not in self.sums}
+        blocking |= {helper for (owner, _), helper in self.helpers.items() if owner in waiting}
+        blocking -= crew.late
+        return blocking if crew.everyone - crew.late - crew.slow - blocking else set()
+
+    def cover(self) -> None:
+        crew = self.crew
+        absent = crew.late | crew.slow
+        owners = sorted(
+            worker
+            for worker in absent | self.sums.keys() | (crew.everyone - self.asked)
+            if worker in self.tally.waiting
+        )
+        present = sorted(crew.everyone - absent)
+        if len(present) * PIECES < len(owners):  # they would take longer than waiting is likely to
+            crew.ask(set(owners) - self.asked, self.tally.x, self.curvature, self.tally)
+            self.asked.update(owners)
+            crew.news = True
+            return
+        loads = Counter(
+            {worker: len(crew.queues[worker]) + (worker in crew.busy) for worker in present} if owners else {}
+        )
+        for owner in owners:
+            for part in sorted(self.sums.setdefault(owner, Tally(self.tally.x, range(PIECES))).waiting):
+                piece = (owner, part)
+                if piece not in self.helpers or self.helpers[piece] in absent:
+                    helper = self.helpers[piece] = self._choose(piece, present, loads)
+                    loads[helper] += 1
+                    crew.post(self._task(helper, piece))
+
+    def _choose(self, piece: Piece, present: list[int], loads: Counter[int]) -> int:
+        """The least busy; of those, one that has the copy; then the next after the owner, so that copies get reused."""
+        copies, ranks = self.crew.copies, len(self.crew.everyone) + present[-1]
+        return min(
+            present, key=lambda worker: (loads[worker], piece not in copies[worker], (worker - piece[0]) % ranks)
+        )
+
+    def _task(self, helper: int, piece: Piece) -> Task:
+        (owner, part), tally, rows = piece, self.tally, self.crew.rows
+        pieces = self.sums[owner]
+
+        def wanted() -> bool:
+            return owner in tally.waiting and part in pieces.waiting
+
+        def done(reply: Reply) -> None:
+            if wanted():
+                pieces.add(part, reply.value, reply.first, reply.second if self.curvature else None)
+                del self.helpers[piece]
+                if not pieces.waiting:
+                    tally.add(owner, pieces.value, pieces.sample().gradient, pieces.curvature)
+
+        reading = piece not in self.crew.copies[helper]
+        size = (1 + reading + self.curvature / 2) * rows[owner] / PIECES / rows[helper]
+        return Task(Order(helper, EVALUATE, tally.x, None, (self.curvature, owner, part), size), done, wanted)

@@ -1,0 +1,184 @@
+"""The first phase of `fast`: accelerated steps on subsets of the rows, with variance reduction.
+
+Each worker keeps the slope that each row had when it was last visited, and answers with Aᵀ(slope now − kept slope) on
+a subset. Scaled up, and added to the gradient of the slopes kept when the epoch began, that estimates the gradient.
+The same answers add up to the next epoch's gradient, so no pass is spent on a full one and nobody has to be waited for.
+
+The constants come from a search on PET slices over a range of counts and penalties. Halving or doubling any one of
+them, but for the short step, costs under a fifth more passes.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.methods.base import SUBSET, Order, Reply, Setting, State
+from mpibreg.methods.crew import Crew, Phase, Task
+from mpibreg.methods.vectors import put, sweep
+from mpibreg.model.losses import CountLoss
+
+_MOST_SUBSETS, _FEWEST_SUBSETS = 48, 16
+_HITS = 4  # entries that a subset should have in a column
+_LEAST_ENTRIES = 200_000  # below this, a step costs more than a whole gradient saves
+_LEAST_LOAD = 2  # entries of a worker for each column; below this, a message costs more than its whole gradient
+_MOST_DENSITY = 0.1  # where rows overlap more, subsets mostly measure the mass, which the quasi-Newton step knows
+
+_WARM_UP = 0.35  # passes whose slopes are too early to keep
+_FIRST_STEPS = (2.9, 0.2)  # at the start of the warm-up and the end of the first epoch, in EM steps, with no momentum
+_SHORT_STEP = 0.95  # after that, taken at once. It damps the stiff directions that momentum would make ring
+_LONG_STEPS = (2.6, 0.75)  # and spread out by the momentum, falling over
+_FALLING = 1.5  # this many epochs
+_FRICTION, _AVERAGING = 3.4, 2.8  # for an epoch: how fast the momentum fades, and how fast the average follows x
+_BENDS = 1.35  # the weight of R's curvature in the preconditioner
+_FOLLOW = 0.33  # x's weight there, against its average's
+_LIFT = 0.08  # of a typical entry, is added there so that entries near zero can grow
+_KEEP, _MOST_GROWTH = 0.05, 4.0  # the limits on an entry in one step, as multiples of itself
+_LEAST = 1e-9  # of a typical entry
+
+_EPOCHS = (4, 12)  # in between, the phase goes on while the average
+_MOVING, _SLOWING = 0.002, 0.6  # moves by more than this part in an epoch, and by less than this part of the last time
+_SLOW_SWEEPS, _PATIENT_EPOCHS = 1.4, 40  # or until the slowest worker has been over its rows so often, within reason
+
+
+def subset_count(setting: Setting) -> int:
+    """Zero where subset steps do not pay."""
+    entries, columns = setting.entries, setting.totals.column_sums.size
+    count = min(entries // (_HITS * columns), _MOST_SUBSETS)
+    enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setting.rows))
+    sparse = entries <= _MOST_DENSITY * columns * sum(setting.rows.values())
+    return count if enough and sparse and count >= _FEWEST_SUBSETS else 0
+
+
+class SubsetSteps:
+    def __init__(self, setting: Setting, crew: Crew, start: Vector, steps: int) -> None:
+        """`steps` were taken by other workers, whose slopes are gone."""
+        objective, self.crew, self.count = setting.objective, crew, subset_count(setting)
+        assert isinstance(objective.loss, CountLoss)
+        self.objective, self.threads, self.rows = objective, setting.threads, sum(setting.rows.values())
+        self.sums = objective.loss.at_minimum(setting.totals.column_sums, None, objective.l1)[0]
+        self.warm_up = round(_WARM_UP * self.count)
+        self.steps = min(steps, self.warm_up)
+        self.x, self.average, self.velocity = start.copy(), start.copy(), np.zeros_like(start)
+        level, mean_sum = float(self.sums @ start / self.sums.sum()), float(self.sums[self.sums > 0].mean())
+        self.lift = objective.confine(_LIFT * level * mean_sum / np.maximum(self.sums, mean_sum))
+        self.kept = objective.confine(np.full(start.size, objective.l1))
+        """The gradient of λ‖x‖₁, and of the slopes that were kept when the epoch began."""
+        self.renewed, self.change = np.zeros((2, start.size))
+        """The answers of this epoch, and of this step."""
+        self.visits = dict.fromkeys(setting.rows, 0)
+        self.waiting: set[int] = set()
+        self.answered = 0.0  # rows
+
+    def state(self) -> State:
+        return {"x": self.average, "subset_steps": np.array([self.steps])}
+
+    def run(self) -> Phase[Vector]:
+        self.crew.awaited = lambda: self.waiting - self.crew.late if self.answered else ()
+        while self.steps < self.warm_up:
+            yield from self._step()
+        last_move = math.inf
+        for epoch in itertools.count(1):
+            before = self.average.copy()
+            for _ in range(self.count):
+                yield from self._step()
+            self.kept += self.renewed
+            self.renewed[:] = 0
+            move = float(self.sums @ np.abs(self.average - before) / (self.sums @ before))
+            gaining = epoch < _EPOCHS[0] or (epoch < _EPOCHS[1] and _MOVING < move < _SLOWING * last_move)
+            unseen = not self.crew.movable and min(self.visits.values()) < _SLOW_SWEEPS * self.count
+            if not (gaining or (unseen and epoch < _PATIENT_EPOCHS)) or not math.isfinite(move):
+                break
+            last_move = move
+        self.crew.awaited = tuple
+        return self.average
+
+    def _step(self) -> Phase[None]:
+        """Every idle worker brings a subset. The round closes without those that are slow or late."""
+        crew, keep = self.crew, self.steps >= self.warm_up
+        self.answered, asked = 0.0, sorted(crew.everyone - crew.busy.keys())
+        self.waiting = set(asked)
+        for worker in asked:
+            place = self.visits[worker] if keep else (self.steps - self.warm_up) % self.count
+            self.visits[worker] += keep
+            details = (_shuffled(self.count, place // self.count)[place % self.count], self.count, keep)
+            order = Order(worker, SUBSET, self.x, None, details, 1 / self.count)
+            crew.post(Task(order, lambda reply, worker=worker: self._take(worker, reply, keep)))  # type: ignore[misc]
+        while True:
+            yield
+            if not self.waiting or (self.answered and self.waiting <= crew.late | crew.slow):
+                break
+        self._move(keep)
+        self.steps += 1
+
+    def _take(self, worker: int, reply: Reply, keep: bool) -> None:
+        if worker in self.waiting:
+            self.waiting.remove(worker)
+            self.change += reply.first
+            self.answered += reply.value
+        elif keep:  # too late for its step, but the worker has kept the slopes
+            self.kept += reply.first
+
+    def _move(self, keep: bool) -> None:
+        plain = self.warm_up + self.count
+        if self.steps < plain:
+            short, long = _between(_FIRST_STEPS, self.steps / plain), 0.0
+        else:
+            short, long = _SHORT_STEP, _between(_LONG_STEPS, (self.steps - plain) / self.count / _FALLING)
+        penalty = self.objective.penalty(self.x)
+        slopes, bends = (penalty.gradient, penalty.curvature) if penalty else (self.x[:0], self.x[:0])
+        arrays = (self.x, self.average, self.velocity, self.change, self.kept, self.renewed, self.sums, self.lift)
+        numbers = (self.rows / max(self.answered, 1.0), float(keep), short, long, 1 / self.count)
+        sweep(update, self.threads, self.x.size, *arrays, slopes, bends, *numbers)
+
+
+@lru_cache(maxsize=16)
+def _shuffled(count: int, epoch: int) -> Array:
+    return np.random.default_rng(epoch).permutation(count)
+
+
+def _between(ends: tuple[float, float], part: float) -> float:
+    return float(ends[0] * (ends[1] / ends[0]) ** min(part, 1.0))
+
+
+def update(
+    start: int,
+    stop: int,
+    block: int,
+    x: Vector,
+    average: Vector,
+    velocity: Vector,
+    change: Vector,
+    kept: Vector,
+    renewed: Vector,
+    sums: Vector,
+    lift: Vector,
+    slopes: Vector,
+    bends: Vector,
+    boost: float,
+    keep: float,
+    short: float,
+    long: float,
+    part: float,
+) -> Vector:
+    friction = _FRICTION * part
+    for i in range(start, stop, block):
+        j = min(i + block, stop)
+        here, mean = x[i:j], average[i:j]
+        size = _FOLLOW * here + (1 - _FOLLOW) * mean + lift[i:j]
+        if slopes.size:
+            gradient = boost * change[i:j] + kept[i:j] + slopes[i:j]
+            scaled = size * gradient / (sums[i:j] + max(_BENDS, short) * bends[i:j] * size + 1e-300)
+        else:
+            scaled = size * (boost * change[i:j] + kept[i:j]) / (sums[i:j] + 1e-300)
+        speed = (1 - friction) * velocity[i:j] - long * friction * scaled
+        wish = here + speed - short * scaled
+        new = np.minimum(np.maximum(wish, _KEEP * here + _LEAST * lift[i:j]), _MOST_GROWTH * size)
+        put(velocity, i, speed * (new == wish))
+        put(average, i, mean + _AVERAGING * part * (new - mean))
+        put(x, i, new)
+        put(renewed, i, renewed[i:j] + keep * change[i:j])
+        change[i:j] = 0.0
+    return np.zeros(1)
