@@ -1,18 +1,27 @@
 """How inner loops are compiled. Importing this loads Numba, which takes up to a second."""
 
-from collections.abc import Callable
+import inspect
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
 
 
-def compiled(*fastmath: str, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Compile without the GIL. The flags never include those that assume away NaN and infinity."""
+def compiled(*fastmath: str, inline: bool = False, uses: Sequence[Any] = ()) -> Callable[[Callable[..., Any]], Any]:
+    """Compile without the GIL. The flags never include those that assume away NaN and infinity.
+
+    Numba renews its cache only when the function's own file changes, so `uses` names what it calls from other files.
+    """
 
     def compile_(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
         if inline:
             return numba.njit(inline="always", **options)(function)
+        if uses:
+            sources = b"".join(Path(inspect.getfile(used)).read_bytes() for used in uses)
+            function.__qualname__ = f"{function.__name__}_{uses[0].__name__}_{zlib.crc32(sources):x}"
         try:
             dispatcher = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder for the cache is writable

@@ -1,6 +1,7 @@
 """A worker's rows as an operator, and as a small matrix."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ FUSED_FROM = 500_000
 LEAST_SLOPE = -20.0
 """In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch."""
 
+
+# Neighbouring rows go to a subset together, since memory delivers a run twice as fast as single rows. A subset
+_LONGEST_RUN, _FEWEST_RUNS = 16, 32  # must still be a fair sample
 _SAMPLED_ROWS = 256  # that tell how dense a dense matrix is
 _SILVER = (
     math.sqrt(2) - 1
@@ -54,13 +58,18 @@ class Block:
         """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
         return np.abs(_denoised(self.rmatvec(weights * self.row_sums)))
 
+    def moments(self, weights: Callable[[], Vector]) -> tuple[Vector, Vector | None]:
+        """The column sums, and `squares` too where they come for free."""
+        return self.column_sums(), None
+
     def entries(self) -> int:
         """How many are not zero, or 0 if a subset of the rows costs as much as all of them."""
         return 0
 
     def subsets(self, numbers: Array, count: int) -> list[Any]:
         """Split the rows, whose numbers in the whole problem are given, so that each part is a fair sample."""
-        labels = (numbers * _SILVER % 1 * count).astype(np.uint8)
+        run = min(_LONGEST_RUN, 1 << int(math.log2(max(1, numbers[-1] / count / _FEWEST_RUNS))))
+        labels = (numbers // run * _SILVER % 1 * count).astype(np.uint8)
         return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
 
     def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:

@@ -42,13 +42,14 @@ class FusedBlock(MatrixBlock):
         cuts = [0, *np.searchsorted(before, np.linspace(0, before[-1], count + 1)[1:-1]), m]
         self.stretches = [slice(start, stop) for start, stop in pairwise(cuts)]
         self.sweep_loop = kernels.sparse_sweep if self.sparse else kernels.dense_sweep
-        self.squares_loop = kernels.sparse_squares if self.sparse else kernels.dense_squares
         # Compile now, so that no gradient is timed with the compiler in it.
         nothing = np.zeros(0)
         self.sweep_loop(*self._arrays(slice(0, 0)), kernels.FORWARD, *[nothing] * 5)
-        self.squares_loop(*self._arrays(slice(0, 0)), nothing, nothing)
         if self.sparse:
+            kernels.sparse_squares(*self._arrays(slice(0, 0)), nothing, nothing)
             self.renew(Poisson(), np.zeros(0, np.intp), nothing, nothing, nothing, nothing, False)
+        else:
+            kernels.dense_moments(*self._arrays(slice(0, 0)), nothing, nothing, nothing)
 
     def matvec(self, x: Vector) -> Vector:
         zeros = np.zeros(self.shape[0])
@@ -67,10 +68,23 @@ class FusedBlock(MatrixBlock):
     def squares(self, weights: Vector) -> Vector:
         def work(rows: slice) -> Array:
             squares = np.zeros(self.shape[1])
-            self.squares_loop(*self._arrays(rows), weights[rows], squares)
+            kernels.sparse_squares(*self._arrays(rows), weights[rows], squares)
             return squares
 
-        return self._summed(work, self.stretches)
+        return self._summed(work, self.stretches) if self.sparse else self._dense_moments(weights)[1]
+
+    def moments(self, weights: Callable[[], Vector]) -> tuple[Vector, Vector | None]:
+        """A dense sweep is limited by memory, so one costs no more than the other alone."""
+        return super().moments(weights) if self.sparse else self._dense_moments(weights())
+
+    def _dense_moments(self, weights: Vector) -> tuple[Vector, Vector]:
+        def work(rows: slice) -> Array:
+            moments = np.zeros((2, self.shape[1]))
+            kernels.dense_moments(*self._arrays(rows), weights[rows], *moments)
+            return moments
+
+        sums, squares = self._summed(work, self.stretches)
+        return sums, squares
 
     def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:
         if not self.sparse or (kind := _KINDS.get(type(loss))) is None:

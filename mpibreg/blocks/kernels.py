@@ -81,10 +81,10 @@ _AHEAD = np.uint64(512)
 
 
 @compiled("contract", inline=True)
-def _gather(data: Array, columns: Array, k: Any, stop: Any, x: Vector) -> float:
+def _gather(data: Array, columns: Array, k: Any, stop: Any, x: Vector, ahead: Any) -> float:
     s0 = s1 = s2 = s3 = 0.0
     while k + _FOUR <= stop:
-        _prefetch(data, k + _AHEAD)
+        _prefetch(data, k + ahead)
         s0 += data[k] * x[columns[k]]
         s1 += data[k + _ONE] * x[columns[k + _ONE]]
         s2 += data[k + _TWO] * x[columns[k + _TWO]]
@@ -125,7 +125,7 @@ def sparse_sweep(
         if b[i] == 0 and (kind == POISSON or kind == ADJOINT):  # noqa: SIM109
             continue
         start, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
-        weight = _slope(kind, i, 0.0 if kind == ADJOINT else _gather(data, columns, start, stop, x), b, r, z)
+        weight = _slope(kind, i, 0.0 if kind == ADJOINT else _gather(data, columns, start, stop, x, _AHEAD), b, r, z)
         if kind != FORWARD:
             _scatter(data, columns, start, stop, weight, g, start + _AHEAD)
 
@@ -149,7 +149,7 @@ def sparse_subset(
     for at in range(rows.size):
         i = rows[at]
         start, stop, kept = np.uint64(starts[i]), np.uint64(starts[i + 1]), slopes[i]
-        product = 1.0 if b[i] == 0 and kind == POISSON else _gather(data, columns, start, stop, x)
+        product = 1.0 if b[i] == 0 and kind == POISSON else _gather(data, columns, start, stop, x, _FOUR)
         slope = max(_slope(kind, i, product, b, r, slopes), least)
         slopes[i] = slope if keep else kept
         if slope != kept:
@@ -157,10 +157,11 @@ def sparse_subset(
 
 
 @compiled("reassoc", "contract")
-def dense_squares(A: Array, weights: Vector, squares: Vector) -> None:
+def dense_moments(A: Array, weights: Vector, sums: Vector, squares: Vector) -> None:
     for i in range(A.shape[0]):
         row, weight = A[i], weights[i]
         for j in range(row.size):
+            sums[j] += row[j]
             squares[j] += weight * row[j] * row[j]
 
 

@@ -65,7 +65,7 @@ class Part:
         return Totals(sums, self.curvature() if with_curvature else np.zeros(0), *numbers)
 
     def column_sums(self) -> Vector:
-        return self._column_sums
+        return self._moments[0]
 
     def squared_norm(self) -> float:
         return self.block.squared_norm()
@@ -75,7 +75,8 @@ class Part:
 
     def curvature(self) -> Vector:
         self.work += 0.5
-        return self._confined(self.block.squares(self.loss.weights(self.measured)))
+        squares = self._moments[1] if "_moments" in vars(self) else None
+        return self._confined(self.block.squares(self.loss.weights(self.measured)) if squares is None else squares)
 
     def gradient(self, x: Vector) -> Vector:
         return self._sweep(x)[1]
@@ -98,9 +99,10 @@ class Part:
         )
 
     @cached_property
-    def _column_sums(self) -> Vector:
+    def _moments(self) -> tuple[Vector, Vector | None]:
         self.work += 0.5
-        return self._confined(self.block.column_sums())
+        sums, squares = self.block.moments(lambda: self.loss.weights(self.measured))
+        return self._confined(sums), squares
 
     @cached_property
     def _skipped(self) -> tuple[Vector, float] | None:

@@ -3,8 +3,10 @@
 A phase is a generator. It posts tasks, and yields until they are done. The crew sends each worker one at a time.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Generator, Iterable
+from statistics import median
 from typing import NamedTuple, TypeVar
 
 from mpibreg.arrays import Vector
@@ -14,6 +16,8 @@ from mpibreg.methods.tally import Tally
 T = TypeVar("T")
 Phase = Generator[None, None, T]
 """It is resumed after each reply, and each piece of news."""
+
+_ABLE = 0.5  # of the usual number of rows
 
 Piece = tuple[int, int]  # a worker, and which part of its rows
 
@@ -28,6 +32,9 @@ class Crew:
     def __init__(self, setting: Setting) -> None:
         self.rows, self.movable = setting.rows, setting.movable
         self.everyone = frozenset(setting.rows)
+        usual = median(setting.rows.values())
+        self.able = frozenset(worker for worker, rows in setting.rows.items() if rows >= _ABLE * usual)
+        """To stand in for others. Balancing has given the slow workers few rows."""
         self.slow: set[int] = set()
         """Always much later than the others."""
         self.late: set[int] = set()
@@ -116,7 +123,7 @@ class _StandIns:
         blocking = {worker for worker in crew.everyone if worker in waiting and worker not in self.sums}
         blocking |= {helper for (owner, _), helper in self.helpers.items() if owner in waiting}
         blocking -= crew.late
-        return blocking if crew.everyone - crew.late - crew.slow - blocking else set()
+        return blocking if crew.able - crew.late - crew.slow - blocking else set()
 
     def cover(self) -> None:
         crew = self.crew
@@ -126,7 +133,7 @@ class _StandIns:
             for worker in absent | self.sums.keys() | (crew.everyone - self.asked)
             if worker in self.tally.waiting
         )
-        present = sorted(crew.everyone - absent)
+        present = sorted(crew.able - absent)
         if len(present) * PIECES < len(owners):  # they would take longer than waiting is likely to
             crew.ask(set(owners) - self.asked, self.tally.x, self.curvature, self.tally)
             self.asked.update(owners)
@@ -145,7 +152,7 @@ class _StandIns:
 
     def _choose(self, piece: Piece, present: list[int], loads: Counter[int]) -> int:
         """The least busy; of those, one that has the copy; then the next after the owner, so that copies get reused."""
-        copies, ranks = self.crew.copies, len(self.crew.everyone) + present[-1]
+        copies, ranks = self.crew.copies, max(self.crew.everyone)
         return min(
             present, key=lambda worker: (loads[worker], piece not in copies[worker], (worker - piece[0]) % ranks)
         )
@@ -165,5 +172,5 @@ class _StandIns:
                     tally.add(owner, pieces.value, pieces.sample().gradient, pieces.curvature)
 
         reading = piece not in self.crew.copies[helper]
-        size = (1 + reading + self.curvature / 2) * rows[owner] / PIECES / rows[helper]
+        size = (1 + reading + self.curvature / 2) * math.ceil(rows[owner] / PIECES) / rows[helper]
         return Task(Order(helper, EVALUATE, tally.x, None, (self.curvature, owner, part), size), done, wanted)

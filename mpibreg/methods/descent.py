@@ -11,7 +11,7 @@ import numpy as np
 from mpibreg.arrays import ROUNDING, Vector
 from mpibreg.methods import descent_kernels as kernels
 from mpibreg.methods.base import Setting, State
-from mpibreg.methods.pairs import Pairs
+from mpibreg.methods.pairs import Pairs, pair_count
 from mpibreg.methods.vectors import sweep
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Sample, ray_step
@@ -42,7 +42,8 @@ class Descent:
         self.sums, self.curvature = objective.loss.at_minimum(totals.column_sums, curvature, objective.l1)
         self.mean_sum = float(self.sums.mean())
         level = float(self.sums @ x) / (self.mean_sum * x.size)
-        self.pairs = Pairs(x.size, (level or 1.0, self.mean_sum), setting.threads, state)
+        shape = (pair_count(x.size, setting.entries), x.size)
+        self.pairs = Pairs(shape, (level or 1.0, self.mean_sum), setting.threads, state)
         self.diagonal, self.extra, self.direction = np.ones((3, x.size))
         self.scale, self.length, self.floor, failures, learned = state.get(
             "descent", np.array([0.0, 1, 0, 0, 0])
@@ -69,22 +70,39 @@ class Descent:
         return trial
 
     def _quasi_newton(self, at: Sample, damping: Vector) -> Vector:
-        trial, size, negligible = np.empty_like(at.x), at.x.size, _NEGLIGIBLE * at.value / at.x.size
+        trial = np.empty_like(at.x)
         while True:
             second, along_mass = self._two_loops(at, damping)
-            arrays = (at.x, at.gradient, self.sums, self.diagonal, self.extra, self.direction, trial)
-            for shorter in _UNCLIPPED if self.pairs else (1.0, 0.0):
-                numbers = (shorter * self.length, self.scale, along_mass, negligible, self.mean_sum * self.smoothed)
-                if not shorter:  # the scaled gradient alone is always downhill
-                    self.direction[:], numbers = (
-                        at.gradient / self.stiffness(),
-                        (self.length, self.scale, 0.0, *numbers[3:]),
-                    )
-                moves = self.pairs.moves[: self.pairs.used]
-                (self.slope,) = sweep(kernels.step, self.threads, size, *arrays, moves, second, *numbers)
-                if -math.inf < self.slope < 0 or not shorter:
+            for shorter in _UNCLIPPED:
+                if -math.inf < self._step(at, trial, shorter * self.length, second, along_mass) < 0:
                     return trial
+            if not self.pairs:  # the scaled gradient alone is always downhill
+                self.direction[:] = at.gradient / self.stiffness()
+                self._step(at, trial, self.length, second, 0.0)
+                return trial
             self.pairs.forget()
+
+    def _step(self, at: Sample, trial: Vector, length: float, second: Vector, along_mass: float) -> float:
+        arrays = (
+            at.x,
+            at.gradient,
+            self.sums,
+            self.diagonal,
+            self.extra,
+            self.direction,
+            trial,
+            self.pairs.moves,
+            second,
+        )
+        numbers = (
+            length,
+            self.scale,
+            along_mass,
+            _NEGLIGIBLE * float(at.value) / trial.size,
+            self.mean_sum * self.smoothed,
+        )
+        self.slope = float(sweep(kernels.step, self.threads, trial.size, 1, *arrays, numbers)[0])
+        return self.slope
 
     def judge(self, old: Sample, new: Sample, damping: Vector = _NONE) -> bool:
         """Accept the proposed point if it falls enough, by Armijo's rule. Otherwise shorten the next step."""
@@ -95,7 +113,7 @@ class Descent:
             self.remember(old, new, damping)
             return True
         lowest_at = -self.slope / (2 * (rise - self.slope)) if rise > self.slope else 0.0
-        self.length = max(self.length * min(max(lowest_at, _SHORTER[0]), _SHORTER[1]), _LEAST_LENGTH)
+        self.length = max(self.length * min(max(float(lowest_at), _SHORTER[0]), _SHORTER[1]), _LEAST_LENGTH)
         self.failures += 1
         if self.failures == _RETRIES and self.pairs:
             self.pairs.forget()
@@ -103,7 +121,8 @@ class Descent:
         return False
 
     def remember(self, old: Sample, new: Sample, damping: Vector = _NONE) -> None:
-        self.learned = self.pairs.add(old, new, damping)
+        self.pairs.add(old, new, damping)
+        self.learned = True
         self.restore_length()
 
     def restore_length(self) -> None:
@@ -114,58 +133,43 @@ class Descent:
 
         The direction is `self.direction`, plus the moves with the weights returned, less a multiple of the mass's.
         """
-        pairs, size = self.pairs, at.x.size
-        used, slots, ratio = pairs.used, pairs.slots, pairs.units[1] / pairs.units[0]
-        self.mass = mass = float(self.sums @ at.x)
-        sums = self._set_diagonal(at, damping, mass)
-        products = ratio * pairs.products[:used, :used] + sums[used:].reshape(used, used)
-        products = np.triu(products[slots][:, slots])
-        sizes = np.sqrt(products.diagonal())
-        inverse = np.linalg.inv(products / sizes / sizes[:, None]) / sizes / sizes[:, None]
-        first, second = np.zeros((2, used))
-        first[slots] = inverse @ sums[slots]
+        pairs, used = self.pairs, len(self.pairs)
+        self.mass = float(self.sums @ at.x)
+        sums = self._set_diagonal(at, damping)
+        products = (pairs.products[:used, :used] + sums[used:].reshape(used, used)) * pairs.ordered[:used, :used]
+        curvatures = products.diagonal()
+        roots = np.sqrt(curvatures)
+        sizes = roots * roots[:, None]
+        inverse = np.linalg.inv(products / sizes) / sizes
+        first = inverse @ sums[:used]
 
-        arrays = (
-            at.gradient,
-            self.sums,
-            self.diagonal,
-            self.extra,
-            self.direction,
-            pairs.moves[:used],
-            pairs.changes[:used],
-        )
-        sums = sweep(kernels.scale_residual, self.threads, size, *arrays, first, ratio, self.scale)
-        reach, along = sums[:2]
-        along_mass = max(0.0, 1 - mass / reach) / reach * along
-        with_direction, with_mass = sums[2:].reshape(2, used)
-        second[slots] = (sizes**2 * first[slots] - (with_direction - along_mass * with_mass)[slots]) @ inverse
-        return second, along_mass
+        arrays = (at.gradient, self.sums, self.diagonal, self.extra, self.direction, pairs.moves, pairs.changes, first)
+        sums = sweep(kernels.scale_residual, self.threads, at.x.size, 2 + 2 * used, *arrays, pairs.ratio, self.scale)
+        along, reach = sums[:2]
+        along_mass = float(max(0.0, 1 - self.mass / reach) / reach * along)
+        return (curvatures * first - sums[2 : 2 + used] + along_mass * sums[2 + used :]) @ inverse, along_mass
 
-    def _set_diagonal(self, at: Sample, damping: Vector, mass: float) -> Vector:
+    def _set_diagonal(self, at: Sample, damping: Vector) -> Vector:
         """Set the diagonal, its scale and `extra`. Return the moves' products with g, and with each other by that."""
-        pairs, size = self.pairs, at.x.size
+        pairs, size, used = self.pairs, at.x.size, len(self.pairs)
         # An entry's share of the mass says whether it is small. With smoothing, its neighbours do, so its value counts.
-        typical = mass / size or 1.0
+        typical = self.mass / size or 1.0
         by_sum, by_value = (0.0, self.mean_sum / typical) if self.smoothed else (1 / typical, 0.0)
         # With nothing learned, the step is an EM step.
-        floor, cap = (max(self.floor, _LEAST_FLOOR), 1.0 if self.floor else 1e100) if pairs else (1.0, 1.0)
-        if len(pairs) < 2:  # the scale so far belongs to another diagonal
+        floor, cap = (max(self.floor, _LEAST_FLOOR), 1.0 if self.floor else 1e100) if used else (1.0, 1.0)
+        if used < 2:  # the scale so far belongs to another diagonal
             self.scale = 0.0
-        newest = pairs.slots[-1] if pairs and self.learned else -1
-        bends = _NONE if at.curvature is None else at.curvature
+        newest, bends = pairs.newest if self.learned else -1, _NONE if at.curvature is None else at.curvature
         arrays = (at.x, at.gradient, self.sums, self.curvature, bends, damping, self.diagonal, self.extra)
-        memory = (pairs.moves[: pairs.used], pairs.changes[: pairs.used], newest)
-        sums = sweep(
-            kernels.set_diagonal, self.threads, size, *arrays, *memory, by_sum, by_value, floor, cap, self.scale
-        )
+        rest = (pairs.moves, pairs.changes, newest, (by_sum, by_value, floor, cap, self.scale))
+        sums = sweep(kernels.set_diagonal, self.threads, size, 5 + used * (used + 1), *arrays, *rest)
         reach, moved_mass, across, tilt, free_reach = sums[:5]
         if newest >= 0:  # fit the scale to the newest pair, leaving out the mass and the entries near zero
-            ratio = pairs.units[1] / pairs.units[0]
-            along = ratio * pairs.products[newest, newest] - moved_mass**2 / mass
-            across = ratio**2 * (across - tilt**2 / free_reach)
+            along = pairs.products[newest, newest] - moved_mass**2 / self.mass
+            across = pairs.ratio**2 * (across - tilt**2 / free_reach)
             if along > 0 and across > 0:
                 self.scale = min(float(along / across), _MOST_SCALE)
         self.learned = False
         # At this scale the diagonal alone is as cautious as an EM step.
-        self.scale = max(self.scale, min(1.0, float(mass / reach))) or 1.0
+        self.scale = max(self.scale, min(1.0, float(self.mass / reach))) or 1.0
         return sums[5:]

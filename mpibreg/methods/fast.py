@@ -12,7 +12,7 @@ from mpibreg.arrays import Vector
 from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setting, State
 from mpibreg.methods.crew import Crew, Phase
 from mpibreg.methods.descent import Descent
-from mpibreg.methods.subsets import SubsetSteps, subset_count, update
+from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate
 from mpibreg.methods.tally import Tally
 from mpibreg.methods.vectors import sweep
@@ -53,7 +53,7 @@ class Fast:
         """A start that is not constant may be close already, and the first, noisy steps would lose it."""
         steps = int(self.carried.get("subset_steps", [-1 if "moves" in self.carried else 0])[0])
         constant = self.x[self.x > 0].min() == self.x.max()
-        if subset_count(self.setting) and (steps > 0 or (steps == 0 and constant)):
+        if worth_resuming(self.setting, steps) and (steps or constant):
             start = self.x if steps else self.x * self._mass_ratio(self.x)
             self.subsets = SubsetSteps(self.setting, self.crew, start, steps)
             self.x = self.subsets.average
@@ -181,4 +181,4 @@ def load_loops(objective: Objective, threads: Threads) -> None:
         ).fitted_to(totals).penalty(x)
     descent = Descent(Setting(objective, totals, 0.0, {}, threads=threads), x, x, {})
     descent.remember(Sample(x, 1.0, x), Sample(descent.propose(Sample(x, 1.0, x)), 0.0, 0 * x))
-    sweep(update, threads, 2, *np.ones((10, 2)), *[1.0] * 5)
+    sweep(update, threads, 2, 0, *np.ones((10, 2)), (1.0,) * 5)

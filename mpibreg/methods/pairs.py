@@ -2,14 +2,23 @@
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector
+from mpibreg.arrays import Vector
 from mpibreg.methods.base import State
-from mpibreg.methods.vectors import add_dots, put, sweep
+from mpibreg.methods.vectors import add_dots, each, sweep
 from mpibreg.model.objective import Sample
 from mpibreg.threads import Threads
 
-# Pairs, by the most unknowns. More pairs save a few percent of the gradients, which is worth it while they cost little.
-_SIZES = ((64, 20), (50_000, 10), (np.inf, 6))
+# More pairs save a few percent of the gradients, which is worth it only while they cost little beside one.
+_TINY_PROBLEM, _MOST_PAIRS = 64, 20
+_FEW_UNKNOWNS, _MANY_PAIRS = 50_000, 10
+_COSTLY_GRADIENT, _SOME_PAIRS = 32, 6  # entries of A in a column
+_FEWEST_PAIRS = 3
+
+
+def pair_count(columns: int, entries: int) -> int:
+    if columns <= _FEW_UNKNOWNS:
+        return _MOST_PAIRS if columns <= _TINY_PROBLEM else _MANY_PAIRS if entries else _SOME_PAIRS
+    return _SOME_PAIRS if entries >= _COSTLY_GRADIENT * columns else _FEWEST_PAIRS
 
 
 class Pairs:
@@ -18,76 +27,65 @@ class Pairs:
     To stay in its range, a move is stored in units of `units[0]` and a change in units of `units[1]`.
     """
 
-    def __init__(self, columns: int, units: tuple[float, float], threads: Threads | None, state: State) -> None:
-        size = next(size for most, size in _SIZES if columns <= most)
-        self.threads, self.units = threads, units
-        self.moves, self.changes = np.zeros((2, size, columns), np.float32 if threads else np.float64)
-        self.products = np.zeros((size, size))
-        """sᵢ·yⱼ as stored, for i no newer than j."""
-        self.slots: list[int] = []
-        """Oldest first."""
-        self.used = 0
+    def __init__(self, shape: tuple[int, int], units: tuple[float, float], threads: Threads | None, state: State):
+        self.threads, self.units, self.ratio = threads, units, units[1] / units[0]
+        self.all_moves, self.all_changes = np.zeros((2, *shape), np.float32 if threads else np.float64)
+        self.products, self.ordered = np.zeros((2, shape[0], shape[0]))
+        """sᵢ·yⱼ, in units of a move squared; and 1 where i is no newer than j, which is where that is known."""
+        self.forget()
         if "moves" in state:
             self._restore(state)
 
     def __len__(self) -> int:
-        return len(self.slots)
+        return len(self.moves)
 
     def forget(self) -> None:
-        self.slots, self.used = [], 0
+        self.count, self.newest, self.moves, self.changes = 0, -1, self.all_moves[:0], self.all_changes[:0]
 
-    def add(self, old: Sample, new: Sample, damping: Vector) -> bool:
-        """Keep the pair if it shows positive curvature, once `damping` times the move is taken off."""
-        free = sorted(set(range(len(self.moves))) - set(self.slots))
-        slot = free[0] if free else self.slots.pop(0)
-        self.used = max(self.used, slot + 1)
-        arrays = (old.x, new.x, old.gradient, new.gradient, damping, self.moves[: self.used], self.changes[slot])
-        products = sweep(_store, self.threads, old.x.size, *arrays, slot, 1 / self.units[0], 1 / self.units[1])
+    def add(self, old: Sample, new: Sample, damping: Vector) -> None:
+        """`damping` times the move is taken off the change. A pair with no positive curvature discredits all."""
+        slot = self.newest = self.count % len(self.all_moves)
+        self.count += 1
+        self.moves, self.changes = self.all_moves[: self.count], self.all_changes[: self.count]
+        arrays = (old.x, new.x, old.gradient, new.gradient, damping, self.moves, self.changes[slot])
+        products = sweep(
+            store, self.threads, old.x.size, len(self), *arrays, slot, 1 / self.units[0], 1 / self.units[1]
+        )
+        self.products[: len(self), slot], self.ordered[slot], self.ordered[:, slot] = self.ratio * products, 0, 1
         if not 0 < products[slot] < np.inf:
-            self.moves[slot] = self.changes[slot] = 0
-            return False
-        self.products[: self.used, slot] = products
-        self.slots.append(slot)
-        return True
+            self.forget()
 
     def state(self) -> State:
-        arrays = {"moves": self.moves, "changes": self.changes, "units": np.array(self.units)}
-        return arrays | {"slots": np.array(self.slots + [-1] * (len(self.moves) - len(self)))}
+        arrays = {"moves": self.all_moves, "changes": self.all_changes}
+        return arrays | {"units": np.array(self.units), "pairs": np.array([self.count])}
 
     def _restore(self, state: State) -> None:
-        moves, changes, zero = state["moves"], state["changes"], np.zeros(self.moves.shape[1])
-        if "slots" in state:
-            slots, units = [slot for slot in state["slots"].tolist() if slot >= 0], state["units"]
-        else:  # a checkpoint of version 0.1 counts its pairs
-            count = int(state["pairs"][0])
-            slots, units = [i % len(moves) for i in range(max(0, count - len(moves)), count)], np.ones(2)
-        for slot in slots:
+        moves, changes, count, zero = (
+            state["moves"],
+            state["changes"],
+            int(state["pairs"][0]),
+            np.zeros(state["x"].size),
+        )
+        units = state.get("units", np.ones(2))
+        for slot in np.arange(max(0, count - len(moves)), count) % len(moves):
             new = Sample(moves[slot].astype(float) * units[0], 0.0, changes[slot].astype(float) * units[1])
             self.add(Sample(zero, 0.0, zero), new, zero[:0])
 
 
-def _store(
-    start: int,
-    stop: int,
-    block: int,
-    old_x: Vector,
-    x: Vector,
-    old_gradient: Vector,
-    gradient: Vector,
-    damping: Vector,
-    moves: Array,
-    newest: Array,
-    slot: int,
-    per_move: float,
-    per_change: float,
-) -> Vector:
-    products = np.zeros(len(moves))
-    for i in range(start, stop, block):
-        j = min(i + block, stop)
-        move, change = x[i:j] - old_x[i:j], (gradient[i:j] - old_gradient[i:j]) * per_change
-        if damping.size:
-            change = change - damping[i:j] * move * per_change
-        put(moves[slot], i, move * per_move)
-        put(newest, i, change)
-        add_dots(products, moves, i, newest[i:j])
-    return products
+def store(i: int, j: int, totals: Vector, arguments: tuple) -> None:
+    old_x, x, old_gradient, gradient, damping, moves, newest, slot, per_move, per_change = arguments
+    old_x, x, old_g, g, move, change = (
+        old_x[i:j],
+        x[i:j],
+        old_gradient[i:j],
+        gradient[i:j],
+        moves[slot][i:j],
+        newest[i:j],
+    )
+    for k in each(j - i):
+        move[k], change[k] = (x[k] - old_x[k]) * per_move, (g[k] - old_g[k]) * per_change
+    if damping.size:
+        damping = damping[i:j]
+        for k in each(j - i):
+            change[k] -= damping[k] * (x[k] - old_x[k]) * per_change
+    add_dots(totals, moves, i, change)

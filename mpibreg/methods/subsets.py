@@ -17,7 +17,7 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import SUBSET, Order, Reply, Setting, State
 from mpibreg.methods.crew import Crew, Phase, Task
-from mpibreg.methods.vectors import put, sweep
+from mpibreg.methods.vectors import each, larger, smaller, sweep
 from mpibreg.model.losses import CountLoss
 
 _MOST_SUBSETS, _FEWEST_SUBSETS = 48, 16
@@ -41,6 +41,7 @@ _LEAST = 1e-9  # of a typical entry
 _EPOCHS = (4, 12)  # in between, the phase goes on while the average
 _MOVING, _SLOWING = 0.002, 0.6  # moves by more than this part in an epoch, and by less than this part of the last time
 _SLOW_SWEEPS, _PATIENT_EPOCHS = 1.4, 40  # or until the slowest worker has been over its rows so often, within reason
+_RESUMED_UNTIL = 2.5  # passes
 
 
 def subset_count(setting: Setting) -> int:
@@ -52,6 +53,11 @@ def subset_count(setting: Setting) -> int:
     return count if enough and sparse and count >= _FEWEST_SUBSETS else 0
 
 
+def worth_resuming(setting: Setting, steps: int) -> bool:
+    """New workers have no kept slopes, so the phase would begin its epochs again."""
+    return 0 <= steps < _RESUMED_UNTIL * subset_count(setting)
+
+
 class SubsetSteps:
     def __init__(self, setting: Setting, crew: Crew, start: Vector, steps: int) -> None:
         """`steps` were taken by other workers, whose slopes are gone."""
@@ -61,6 +67,7 @@ class SubsetSteps:
         self.sums = objective.loss.at_minimum(setting.totals.column_sums, None, objective.l1)[0]
         self.warm_up = round(_WARM_UP * self.count)
         self.steps = min(steps, self.warm_up)
+        self.lost = steps - self.steps
         self.x, self.average, self.velocity = start.copy(), start.copy(), np.zeros_like(start)
         level, mean_sum = float(self.sums @ start / self.sums.sum()), float(self.sums[self.sums > 0].mean())
         self.lift = objective.confine(_LIFT * level * mean_sum / np.maximum(self.sums, mean_sum))
@@ -68,12 +75,13 @@ class SubsetSteps:
         """The gradient of λ‖x‖₁, and of the slopes that were kept when the epoch began."""
         self.renewed, self.change = np.zeros((2, start.size))
         """The answers of this epoch, and of this step."""
+        self.flat = np.zeros(start.size)  # in place of R
         self.visits = dict.fromkeys(setting.rows, 0)
         self.waiting: set[int] = set()
         self.answered = 0.0  # rows
 
     def state(self) -> State:
-        return {"x": self.average, "subset_steps": np.array([self.steps])}
+        return {"x": self.average, "subset_steps": np.array([self.lost + self.steps])}
 
     def run(self) -> Phase[Vector]:
         self.crew.awaited = lambda: self.waiting - self.crew.late if self.answered else ()
@@ -128,10 +136,10 @@ class SubsetSteps:
         else:
             short, long = _SHORT_STEP, _between(_LONG_STEPS, (self.steps - plain) / self.count / _FALLING)
         penalty = self.objective.penalty(self.x)
-        slopes, bends = (penalty.gradient, penalty.curvature) if penalty else (self.x[:0], self.x[:0])
+        slopes, bends = (penalty.gradient, penalty.curvature) if penalty else (self.flat, self.flat)
         arrays = (self.x, self.average, self.velocity, self.change, self.kept, self.renewed, self.sums, self.lift)
         numbers = (self.rows / max(self.answered, 1.0), float(keep), short, long, 1 / self.count)
-        sweep(update, self.threads, self.x.size, *arrays, slopes, bends, *numbers)
+        sweep(update, self.threads, self.x.size, 0, *arrays, slopes, bends, numbers)
 
 
 @lru_cache(maxsize=16)
@@ -143,42 +151,30 @@ def _between(ends: tuple[float, float], part: float) -> float:
     return float(ends[0] * (ends[1] / ends[0]) ** min(part, 1.0))
 
 
-def update(
-    start: int,
-    stop: int,
-    block: int,
-    x: Vector,
-    average: Vector,
-    velocity: Vector,
-    change: Vector,
-    kept: Vector,
-    renewed: Vector,
-    sums: Vector,
-    lift: Vector,
-    slopes: Vector,
-    bends: Vector,
-    boost: float,
-    keep: float,
-    short: float,
-    long: float,
-    part: float,
-) -> Vector:
-    friction = _FRICTION * part
-    for i in range(start, stop, block):
-        j = min(i + block, stop)
-        here, mean = x[i:j], average[i:j]
-        size = _FOLLOW * here + (1 - _FOLLOW) * mean + lift[i:j]
-        if slopes.size:
-            gradient = boost * change[i:j] + kept[i:j] + slopes[i:j]
-            scaled = size * gradient / (sums[i:j] + max(_BENDS, short) * bends[i:j] * size + 1e-300)
-        else:
-            scaled = size * (boost * change[i:j] + kept[i:j]) / (sums[i:j] + 1e-300)
-        speed = (1 - friction) * velocity[i:j] - long * friction * scaled
-        wish = here + speed - short * scaled
-        new = np.minimum(np.maximum(wish, _KEEP * here + _LEAST * lift[i:j]), _MOST_GROWTH * size)
-        put(velocity, i, speed * (new == wish))
-        put(average, i, mean + _AVERAGING * part * (new - mean))
-        put(x, i, new)
-        put(renewed, i, renewed[i:j] + keep * change[i:j])
-        change[i:j] = 0.0
-    return np.zeros(1)
+def update(i: int, j: int, _: Vector, arguments: tuple) -> None:
+    x, average, velocity, change, kept, renewed, sums, lift, slopes, bends, numbers = arguments
+    boost, keep, short, long, part = numbers
+    x, average, velocity, change, kept, renewed = (
+        x[i:j],
+        average[i:j],
+        velocity[i:j],
+        change[i:j],
+        kept[i:j],
+        renewed[i:j],
+    )
+    sums, lift, slopes, bends = sums[i:j], lift[i:j], slopes[i:j], bends[i:j]
+    friction, stiffness, scaled, size = _FRICTION * part, max(_BENDS, short), np.empty(j - i), np.empty(j - i)
+    for k in each(j - i):
+        size[k] = _FOLLOW * x[k] + (1 - _FOLLOW) * average[k] + lift[k]
+        scaled[k] = (
+            size[k] * (boost * change[k] + kept[k] + slopes[k]) / (sums[k] + stiffness * bends[k] * size[k] + 1e-300)
+        )
+    for k in each(j - i):
+        speed = (1 - friction) * velocity[k] - long * friction * scaled[k]
+        wish = x[k] + speed - short * scaled[k]
+        new = smaller(larger(wish, _KEEP * x[k] + _LEAST * lift[k]), _MOST_GROWTH * size[k])
+        x[k], velocity[k] = new, speed * (new == wish)
+    for k in each(j - i):
+        average[k] += _AVERAGING * part * (x[k] - average[k])
+        renewed[k] += keep * change[k]
+        change[k] = 0.0

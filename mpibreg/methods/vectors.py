@@ -1,10 +1,11 @@
 """Arithmetic on long vectors that is written once, and run by NumPy or by the compiler.
 
-A kernel takes the entries from `start` to `stop` in blocks that stay in the cache, and returns a vector of sums.
-It uses only array expressions and the helpers here, for which `vector_loops` has loops.
+A kernel takes one block of its vectors, small enough to stay in the cache, and adds what it sums to `totals`. Its loops
+are `for k in each(size)`. To NumPy, k is the whole block at once, and to the compiler it is one entry after another.
+So it uses only arithmetic and the helpers here, of which `vector_loops` has the compiled forms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,36 +13,49 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.threads import Threads, spans
 
-_NUMPY_BLOCK, _COMPILED_BLOCK = 16384, 1024  # to fit the second cache level, and the first
+BLOCK = 16384
+Kernel = Callable[[int, int, Vector, Any], None]
+"""It takes where its block starts and stops, `totals`, and a tuple of everything else."""
 
 
-def sweep(kernel: Callable[..., Vector], threads: Threads | None, size: int, *arguments: Any) -> Vector:
-    """With no threads, NumPy runs the kernel."""
+def sweep(kernel: Kernel, threads: Threads | None, size: int, count: int, *arguments: Any) -> Vector:
+    """Run a kernel over all blocks, and return its `count` totals. With no threads, NumPy runs it."""
     if threads is None:
-        return kernel(0, size, _NUMPY_BLOCK, *arguments)
-    from mpibreg.methods.vector_loops import loop_of
+        totals = np.zeros(count)
+        for start in range(0, size, BLOCK):
+            kernel(start, min(start + BLOCK, size), totals, arguments)
+        return totals
+    from mpibreg.methods.vector_loops import run_blocks
 
-    loop = loop_of(kernel)
-    return np.sum(threads.map(lambda span: loop(*span, _COMPILED_BLOCK, *arguments), spans(size)), axis=0)
+    first, *others = threads.map(lambda span: run_blocks(kernel, *span, count, arguments), spans(size))
+    return sum(others, first)
+
+
+def each(size: int) -> Iterable[Any]:
+    return (slice(None),)
+
+
+def larger(a: Any, b: Any) -> Any:
+    return np.maximum(a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    return np.minimum(a, b)
 
 
 def dot(u: Array, v: Array) -> float:
     return u.dot(v)
 
 
-def put(target: Array, start: int, values: Array) -> None:
-    target[start : start + values.size] = values
-
-
-def add_dots(sums: Vector, rows: Array, start: int, v: Vector) -> None:
+def add_dots(totals: Vector, rows: Array, start: int, v: Vector) -> None:
     """Add each row's product with v, which stands for the columns from `start` on."""
-    sums += rows[:, start : start + v.size].dot(v)
+    totals += rows[:, start : start + v.size].dot(v)
 
 
-def add_gram(sums: Array, rows: Array, start: int, weights: Vector) -> None:
-    """Add the rows' weighted products with each other."""
+def add_gram(totals: Vector, rows: Array, start: int, weights: Vector) -> None:
+    """Add the rows' weighted products with each other, as a flat matrix."""
     part = rows[:, start : start + weights.size]
-    sums += (part * weights).dot(part.T)
+    totals += (part * weights).dot(part.T).ravel()
 
 
 def mix(weights: Vector, rows: Array, start: int, stop: int) -> Vector:

@@ -18,6 +18,7 @@ from mpibreg.model.totals import Totals
 _WEAK = 0.01  # of the mean column sum; the mass says little about such a column, and the ceiling more
 _MARGIN = 4 * ROUNDING  # of the counts and the mass: each row's slope is rounded
 _NEAR = 0.05  # the relative gap from which averaging planes is worth its cost
+_CACHED = 16384  # entries at a time, so that their product stays in the cache
 _BLENDS = (0.1, 0.3, 0.6)  # the newest plane's weights to try
 
 
@@ -36,6 +37,7 @@ class Certificate:
         self.weak = np.flatnonzero(weak)
         self.weak_worth = np.maximum(worth[weak], 1e-300)
         self.prices = np.divide(1.0, worth, out=np.zeros_like(worth), where=(worth > 0) & ~weak)
+        self.blocks = [slice(start, start + _CACHED) for start in range(0, worth.size, _CACHED)]
         self.least = math.inf
         self.average: _Plane | None = None
 
@@ -62,7 +64,9 @@ class Certificate:
 
     def _lowest(self, plane: _Plane) -> float:
         mass = self.loss.most_mass(self.least, self.totals)
-        steepest = max(0.0, -float((plane.slopes * self.prices).min()))
+        steepest = 0.0
+        for part in self.blocks:
+            steepest = max(steepest, -float(np.minimum.reduce(plane.slopes[part] * self.prices[part])))
         drop = mass * steepest
         if self.roughness and self.weak.size and (falls := np.maximum(-plane.slopes[self.weak], 0.0)).any():
             ceiling = self.roughness.ceiling(mass / self.whole_worth, self.least)

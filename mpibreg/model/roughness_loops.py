@@ -21,7 +21,7 @@ def evaluate(roughness: Roughness, x: Vector, threads: Threads) -> Penalty:
     return Penalty(sum(values) / 2, gradient, curvature)
 
 
-@compiled("reassoc", "contract")
+@compiled("reassoc", "contract", uses=(huber,))
 def _side(p: Vector, q: Vector, gradient: Vector, curvature: Vector, weight: float, formula: tuple) -> float:
     """Add what the neighbours q do to the entries p. Each pair is met from both sides, so no two threads collide."""
     is_huber, first, second = formula
@@ -41,7 +41,7 @@ def _side(p: Vector, q: Vector, gradient: Vector, curvature: Vector, weight: flo
     return weight * total
 
 
-@compiled()
+@compiled(uses=(huber,))
 def _lines(
     start: int, stop: int, x: Array, gradient: Array, curvature: Array, rows: int, weights: Vector, formula: tuple
 ) -> float:

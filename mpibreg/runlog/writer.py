@@ -168,10 +168,9 @@ class Writer:
 
 
 def _columns(table: str, rows: list[tuple[Any, ...]]) -> dict[str, Array]:
-    types = [(name, dtype, np.shape(value)) for (name, dtype), value in zip(TABLES[table].items(), rows[0])]
-    if len(rows) == 1:  # spares a large iterate two copies
-        return {name: np.asarray(value, dtype)[None] for (name, dtype, _), value in zip(types, rows[0])}
-    records = np.fromiter(rows, types, len(rows))
+    if table == "iterates":  # a record array would copy each of them twice
+        return {name: np.array(values, dtype) for (name, dtype), values in zip(TABLES[table].items(), zip(*rows))}
+    records = np.fromiter(rows, list(TABLES[table].items()), len(rows))
     return {name: np.ascontiguousarray(records[name]) for name in TABLES[table]}
 
 

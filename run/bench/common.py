@@ -29,7 +29,9 @@ class Curve:
         return float(self.times[reached[0]]) if reached.size else np.inf
 
 
-def python(ranks: int, *words: object, limit: int = 900, codes: Sequence[int] = (0,)) -> str:
+def python(
+    ranks: int, *words: object, limit: int = 900, codes: Sequence[int] = (0,), folder: Path | None = None
+) -> str:
     """Run Python on some ranks, or with no launcher for 1, and return what it printed."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
@@ -37,6 +39,7 @@ def python(ranks: int, *words: object, limit: int = 900, codes: Sequence[int] = 
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
+        cwd=folder,
         env=os.environ | {"MPIEXEC_TIMEOUT": str(limit)},
         timeout=limit + 10,
     )
@@ -45,9 +48,9 @@ def python(ranks: int, *words: object, limit: int = 900, codes: Sequence[int] = 
     return done.stdout
 
 
-def solve(ranks: int, log: Path, *words: object) -> Curve:
+def solve(ranks: int, log: Path, *words: object, folder: Path | None = None) -> Curve:
     began = time.perf_counter()
-    python(ranks, "-m", "mpibreg", *words, "-o", log, "--overwrite", "--quiet", codes=(0, 3))
+    python(ranks, "-m", "mpibreg", *words, "-o", log, "--overwrite", "--quiet", codes=(0, 3), folder=folder)
     wall = time.perf_counter() - began
     with mpibreg.open_run(log) as run:
         seconds = run.attrs["seconds"]

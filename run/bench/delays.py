@@ -2,72 +2,87 @@
 
 from statistics import median
 
+import mpibreg
+
 from bench.common import python, solve, spread, table
 
-MINIMA = {"paper": 2.592520415, "tomography": 1418.590344}
+PROBLEMS = {
+    "paper": ("paper",),
+    "tomography": ("tomography",),
+    "paper, 1,500 × 150, seed 7": ("paper", "--size", 150, "--rows", 1500, "--seed", 7),
+    "emission, 64², seed 7": ("emission", "--size", 64, "--seed", 7),
+}
 PACE, ASYNC_PACE = 0.02, 0.001
-_VARIANTS = {"`fast --grace inf`": ("--grace", "inf"), "`fast`": (), "`fast --balance`": ("--balance",)}
-_SLOW = ("--slow", "9:5,10:10")
+_SLOW, _WAITING = ("--slow", "9:5,10:10"), ("--grace", "inf", "--no-balance")
+_CLUSTERS = {
+    "two slow": _SLOW,
+    "two slow, `--no-balance`": (*_SLOW, "--no-balance"),
+    "hiccups, 10 workers": ("--hiccups", "0.02:30"),
+    "hiccups, 100": ("--hiccups", "0.02:30", "--workers", 100),
+    "equal, jitter 0.05": ("--jitter", 0.05),
+    "equal, jitter 0.3": ("--jitter", 0.3),
+}
 
 
-def _paced(path, minimum, repeats):
-    curves = {name: [] for name in _VARIANTS}
-    for _ in range(repeats):
-        for name, words in _VARIANTS.items():
-            curves[name].append(
-                solve(11, path.with_suffix(".log"), path, *_SLOW, "--pace", PACE, "--max-time", 33, *words)
-            )
-    waiting = median(curve.time_to(minimum, 1e-6) for curve in curves["`fast --grace inf`"])
-    for name, runs in curves.items():
-        times = [[curve.time_to(minimum, target) for curve in runs] for target in (1e-2, 1e-4, 1e-6)]
-        yield path.stem, name, *map(spread, times), f"{waiting / median(times[2]):.2f}"
+class Trial:
+    def __init__(self, path):
+        self.path, self.log = path, path.with_suffix(".log")
+        solve(1, self.log, path, "--tol", 1e-8)
+        with mpibreg.open_run(self.log) as run:
+            self.minimum = run.objective
+            reached = (run.progress["objective"][:] <= self.minimum * (1 + 1e-6)).argmax()
+            self.passes = run.progress["passes"][reached]
+
+    def seconds(self, ranks, *words, target=1e-6):
+        return solve(ranks, self.log, *words, self.path, "--tol", 1e-5).time_to(self.minimum, target)
+
+    def paced(self, words, repeats):
+        pairs = [[self.seconds(11, *words, "--pace", PACE, *more) for more in (_WAITING, ())] for _ in range(repeats)]
+        return spread([ours for _, ours in pairs]), spread([waiting / ours for waiting, ours in pairs])
+
+    def simulated(self, words, seeds):
+        flags = [word for word in words if word != "--no-balance"]
+        pairs = [
+            [self.seconds(1, "simulate", *more, "--seed", seed) for more in ((*flags, *_WAITING), words)]
+            for seed in range(seeds if "--slow" not in words else 1)
+        ]
+        return spread([waiting / ours for waiting, ours in pairs])
 
 
-def _against_async(path, repeats):
-    words, log = (path, *_SLOW, "--pace", ASYNC_PACE), path.with_suffix(".log")
-    fast = [solve(11, log, *words).time_to(MINIMA["paper"], 1e-2) for _ in range(repeats)]
-    slow = solve(11, log, *words, "--algorithm", "async", "--max-time", 28).time_to(MINIMA["paper"], 1e-2)
+def _against_async(trial, repeats):
+    words = (*_SLOW, "--pace", ASYNC_PACE)
+    fast = [trial.seconds(11, *words, target=1e-2) for _ in range(repeats)]
+    slow = trial.seconds(11, *words, "--algorithm", "async", "--max-time", 28, target=1e-2)
     return spread(fast), spread([slow], 28), f"{slow / median(fast):.0f}"
 
 
-def _simulated(path, minimum, seeds):
-    for name, words in (("equal workers", ("--jitter", 0.05)), ("hiccups", ("--hiccups", "0.02:30"))):
-        times = [
-            [
-                solve(1, path.with_suffix(".log"), "simulate", path, *words, "--seed", seed, "--grace", grace).time_to(
-                    minimum, 1e-4
-                )
-                for seed in range(seeds)
-            ]
-            for grace in (0.25, "inf")
-        ]
-        yield path.stem, name, spread([ours / waiting for ours, waiting in zip(*times)])
-
-
-def _equal_paced(path, repeats):
-    words, log = (path, "--pace", PACE), path.with_suffix(".log")
-    pairs = [[solve(11, log, *words, "--grace", grace) for grace in (0.25, "inf")] for _ in range(repeats)]
-    ratios = [ours.time_to(MINIMA["paper"], 1e-4) / waiting.time_to(MINIMA["paper"], 1e-4) for ours, waiting in pairs]
-    return path.stem, "equal workers, paced ranks", spread(ratios)
-
-
 def run(options, folder):
-    paths = {name: folder / "small" / f"{name}.h5" for name in MINIMA}
-    for name, path in paths.items():
-        python(1, "-m", "mpibreg", "generate", name, "-o", path)
+    trials = {}
+    for i, (name, words) in enumerate(PROBLEMS.items()):
+        python(1, "-m", "mpibreg", "generate", *words, "-o", folder / f"delays-{i}.h5")
+        trials[name] = Trial(folder / f"delays-{i}.h5")
+    rows = (
+        [name, *(trial.simulated(words, options.repeats) for words in _CLUSTERS.values())]
+        for name, trial in trials.items()
+    )
+    table("Simulated: how many times sooner than `--grace inf --no-balance`, to 1e-6", ("Problem", *_CLUSTERS), rows)
+    rows = (
+        (
+            name,
+            f"{10 * PACE * trial.passes:.3g}",
+            *trial.paced(_SLOW, options.repeats),
+            trial.paced((), options.repeats)[1],
+        )
+        for name, trial in trials.items()
+    )
+    header = ("Problem", "one process, seconds", "two slow, seconds", "gain", "equal workers, gain")
     table(
-        f"Emulated: 10 workers at --pace {PACE}, two slowed by 5 and 10. Seconds to each relative error.",
-        ("Problem", "Method", "1e-2", "1e-4", "1e-6", "gain at 1e-6"),
-        (row for name, path in paths.items() for row in _paced(path, MINIMA[name], options.repeats)),
+        f"Emulated: 11 ranks at --pace {PACE}, to 1e-6. One process counts as one such worker with all rows",
+        header,
+        rows,
     )
     table(
         f"Emulated: the paper's problem and workers at --pace {ASYNC_PACE}. Seconds to 1e-2.",
         ("`fast`", "`async`", "ratio"),
-        [_against_async(paths["paper"], options.repeats)],
-    )
-    rows = [row for name, path in paths.items() for row in _simulated(path, MINIMA[name], 5)]
-    table(
-        "Simulated unless stated: time to 1e-4, `fast` over `fast --grace inf`.",
-        ("Problem", "Cluster", "ratio"),
-        [*rows, _equal_paced(paths["paper"], options.repeats)],
+        [_against_async(trials["paper"], options.repeats)],
     )

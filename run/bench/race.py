@@ -102,11 +102,16 @@ class Race:
         print(f"min F = {self.minimum:.10g}, proven to {self.proven:.0e}; the lowest F in the race was {lowest:.10g}.")
 
 
-def run(options, folder):
+def problem_files(options, folder):
     problems = {name: PROBLEMS[name] for name in options.problems}
     if options.matrix:
         files = ("--matrix", options.matrix, "--data", options.data, "--loss", options.loss, "--l1", options.l1)
         problems["given"] = ("convert", *files)
     for name, command in problems.items():
-        python(1, "-m", "mpibreg", *command, "-o", folder / f"{name}.h5")
-        Race(folder / f"{name}.h5", options.repeats).run(name)
+        python(1, "-m", "mpibreg", *command, "-o", folder / f"{name}.h5", "--overwrite")
+    return {name: folder / f"{name}.h5" for name in problems}
+
+
+def run(options, folder):
+    for name, path in problem_files(options, folder).items():
+        Race(path, options.repeats).run(name)

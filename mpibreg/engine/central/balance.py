@@ -10,7 +10,8 @@ from mpibreg.engine.central.team import Team
 
 WORTH_SAYING = 1.5
 _WORTH_DOING = 1.2
-_LASTING = 5  # rounds in a row
+_PLAIN = 2.0  # an imbalance that jitter hardly ever fakes, even in the first orders
+_LASTING, _LASTING_IF_PLAIN = 12, 5  # rounds in a row
 _ROUNDS_TO_COME = 20  # at least, when a run has just begun
 _SLOW_LINK = (
     3.0  # times the typical link's time and its resolution; smaller differences are the central machine's queue
@@ -38,7 +39,9 @@ def imbalance(team: Team, assignment: Assignment) -> tuple[float, dict[int, floa
     # Rows are whole, so somebody may end up with half a row too many.
     even += 0.5 / speeds[shares > 0].min()
     common = team.link.latency + median_low(map(team.speeds.link, assignment.rows))
-    return float(((usual + links).max() + common) / (even + common)), dict(zip(assignment.rows, shares.tolist()))
+    # A worker is as slow as its best time shows, or jitter alone would keep the rows moving.
+    best = np.array([min(team.speeds.gradients[worker]) for worker in assignment.rows])
+    return float(((best + links).max() + common) / (even + common)), dict(zip(assignment.rows, shares.tolist()))
 
 
 def _level(links: Vector, speeds: Vector, rows: float) -> float:
@@ -66,8 +69,8 @@ class Balancer:
         self.streak += 1
         self.lost += slowest * (1 - 1 / gain)
         # Reading the rows again must not cost more than the imbalance has, or surely will.
-        at_once = probing and gain > WORTH_SAYING and _ROUNDS_TO_COME * self.lost > reading
-        if not at_once and (self.streak < _LASTING or self.lost < reading):
+        at_once = probing and gain > _PLAIN and _ROUNDS_TO_COME * self.lost > reading
+        if not at_once and (self.streak < (_LASTING_IF_PLAIN if gain > _PLAIN else _LASTING) or self.lost < reading):
             return None
         if team.link.now() - min(team.busy.values(), default=np.inf) > _OVERDUE * slowest:
             return None  # new rows would have to wait for a worker that may never answer

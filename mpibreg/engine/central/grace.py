@@ -14,7 +14,9 @@ from mpibreg.methods.base import QUICK, SLOW, Order
 _LEAST_SHARE = 0.45  # of A, below which the quick workers' rows mislead more than they help
 _LEAST_COVER = 0.2  # of every band of columns
 _LEAST_LAG = 2.5  # rounds of the quick workers that must fit into a slow worker's order
-_JITTER = 0.9  # the quantile of time over expected time that is ordinary; its square is allowed
+# Ordinary jitter is read off the upper quartile of time over expected time, which hiccups do not move. For log-normal
+# times, this power of it is passed once in 200 orders. Until there are enough of them, the first stretch is allowed.
+_JITTER_POWER, _FIRST_STRETCH, _MOST_STRETCH = 3.8, 1.6, 4.0
 _SLACK = 10  # times the link's resolution: the operating system's own delays
 _RATIOS = 64
 
@@ -28,8 +30,8 @@ class Grace:
         self.slow: set[int] = set()
         self.expected: dict[int, float] = {}
         """Seconds for an order of `size`, of the workers that have been timed."""
-        self.size, self.typical, self.stretch = 1.0, math.nan, 1 + grace
-        self.ratios: deque[float] = deque(maxlen=_RATIOS)
+        self.size, self.typical, self.stretch = 1.0, math.nan, (1 + grace) * _FIRST_STRETCH
+        self.ratios: deque[float] = deque(maxlen=max(_RATIOS, 2 * len(self.members)))
         self.arrivals, self.due = 0, -math.inf
         self.debt = assignment.loaded.seconds
         """Copies are read only once as much time has been lost by waiting as reading takes."""
@@ -44,8 +46,10 @@ class Grace:
 
     def arrived(self, worker: int, round_trip: float, size: float) -> None:
         now = self.team.link.now()
-        if worker in self.expected:
+        if not math.isnan(self.typical):
             self.ratios.append(round_trip / (self._time(worker, size) + self.team.link.latency or 1.0))
+            if self.ratios[-1] > _LEAST_LAG and self.speeds.samples(worker) < 2:  # look at once, before its next order
+                self.arrivals += len(self.members)
         if now > self.due > -math.inf and worker not in self.slow:
             self.debt, self.due = max(0.0, self.debt - (now - self.due)), now
         self.arrivals += 1
@@ -63,7 +67,8 @@ class Grace:
         self.expected = {worker: self.speeds.round_trip(worker, self.size) for worker in timed}
         self.typical = median_low(self.expected.values())
         if len(self.ratios) > _RATIOS / 4:
-            self.stretch = (1 + self.grace) * max(1.0, sorted(self.ratios)[int(_JITTER * len(self.ratios))]) ** 2
+            quartile = max(1.0, sorted(self.ratios)[3 * len(self.ratios) // 4])
+            self.stretch = (1 + self.grace) * min(quartile**_JITTER_POWER, _MOST_STRETCH)
         if first:
             for worker, since in self.team.busy.items():
                 self._expect(worker, since, self.team.sizes.get(worker, self.size))

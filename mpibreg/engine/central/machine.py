@@ -96,12 +96,7 @@ class CentralMachine:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
         start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
-        loaded = load(
-            self.team,
-            layout.shares,
-            bool(writer.file),
-            meanwhile=lambda: self.algorithm.prepare(objective, self.threads),
-        )
+        loaded = load(self.team, layout.shares, bool(writer.file), meanwhile=self._prepare)
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
@@ -119,7 +114,7 @@ class CentralMachine:
         recorder.monitor = Monitor(self.settings, objective.confine(start), totals)
         recorder.facts = {"dropped": 0, "error": "", "masked": layout.partition.rows - sum(loaded.rows.values())}
         if writer.file:
-            writer.constants = facts | provenance(self.settings, len(self.team.ranks)) | layout.attributes
+            writer.constants |= facts | layout.attributes
         if not writer.previous:
             writer.constants |= {
                 "partition/owner": layout.partition.owners(layout.shares),
@@ -132,6 +127,12 @@ class CentralMachine:
             recorder.monitor.restore(writer.checkpoint)
         recorder.event("resume")
         return writer.checkpoint
+
+    def _prepare(self) -> None:
+        """What the central machine can do while the workers read."""
+        self.algorithm.prepare(self.settings.objective, self.threads)
+        if self.writer.file:
+            self.writer.constants = provenance(self.settings, len(self.team.ranks))
 
     def _begin(self, shares: Shares, state: State) -> None:
         assignment, recorder = self.assignment, self.recorder

@@ -16,6 +16,7 @@ _FEWEST_EVALUATIONS = 16
 _MARKS, _MARK_SPACING = 64, 1.02
 _STILL = 0.1  # of --tol: the most that F may have fallen over the second half of a run that has settled
 _SLOWING = 0.7  # of its rate in the third quarter; a fall like 1/k has 0.5 in the last, and a crawl has 1
+_PROOF_PATIENCE = 1.35  # times the run's length when the gap last halved: until then a proof is worth waiting for
 _FITTED = (32 * ROUNDING) ** 2  # of the data's scale: F where each prediction is off by the rounding of a long sum
 _NOISE = 1e3 * _FITTED  # and what F's own noise can be there, behind an FFT
 _BLUR = 64 * ROUNDING  # of F: its noise elsewhere
@@ -34,6 +35,8 @@ class Monitor:
         """One of ours, so never negative, and exact near 0."""
         self.x, self.best, self.bound, self.first = start, math.nan, math.nan, math.nan
         self.count = self.rises = 0
+        self.halved = (1.0, 0)
+        """The gap when it last fell to a half, and the count of evaluations then."""
         self.marks: deque[tuple[float, float]] = deque()
         """The best F after some of the evaluations in the second half of the run."""
 
@@ -64,6 +67,8 @@ class Monitor:
         self.bound = float(np.minimum(np.fmax(self.bound, bound), self.best))
         if not rejected:
             self._mark()
+        if self.gap <= self.halved[0] / 2:
+            self.halved = (self.gap, self.count)
         self.rises = self.rises + 1 if value > max(self.first, self.best + abs(self.best) + self.noise) else 0
         if self.may_diverge and (self.rises >= _RISES or value > _RUNAWAY * (abs(self.first) + self.totals.scale)):
             return "diverged"
@@ -81,6 +86,8 @@ class Monitor:
     def _settled(self, latest: float, promise: Callable[[], float]) -> bool:
         (half, halfway), little = self.marks[0], _STILL * self.tol * abs(self.best) + self.noise
         if self.count < _FEWEST_EVALUATIONS or halfway - self.best > little:
+            return False
+        if self.halved[1] and self.count < _PROOF_PATIENCE * self.halved[1] + _FEWEST_EVALUATIONS / 2:
             return False
         if latest - self.best > self.tol * abs(self.best) + self.noise:  # an oscillating run leaves the best F alone
             return False

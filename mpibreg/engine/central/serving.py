@@ -54,11 +54,11 @@ class Serving:
 
     def _arrive(self, worker: int) -> None:
         recorder, team, method, reply = self.recorder, self.team, self.method, self.link.replies[worker]
-        _, seconds, value, rows = reply.head.tolist()
+        _, seconds, value, rows, size = reply.head.tolist()
         k = recorder.k = recorder.k + 1
         recorder.count_work(rows)
         now = self.link.now()
-        round_trip, size = now - team.busy.pop(worker), team.sizes[worker]
+        round_trip = now - team.busy.pop(worker)
         if self.grace:
             self.grace.arrived(worker, round_trip, size)
             self.watching = True

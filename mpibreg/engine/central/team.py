@@ -60,7 +60,7 @@ class Team:
     def write(self, order: Order) -> Vector:
         """Put a method's order into the worker's message, and return the part to send."""
         message, self.sizes[order.worker] = self.link.orders[order.worker], order.size
-        message.head[:], message.first[:] = (order.task, *order.details, 0, 0, 0)[: m.HEAD], order.x
+        message.head[:], message.first[:] = (order.task, *order.details, 0, 0, 0, 0)[: m.HEAD], order.x
         if order.second is None:
             return message.with_one
         message.second[:] = order.second

@@ -1,6 +1,6 @@
 """What travels between the central machine and a worker: one array of doubles each way.
 
-A message is a head of four numbers, and then either up to two vectors, or a text that up to two vectors may follow.
+A message is a head of five numbers, and then either up to two vectors, or a text that up to two vectors may follow.
 """
 
 import json
@@ -10,9 +10,10 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 
-HEAD = 4
+HEAD = 5
 KIND = 0  # the other numbers of an order are its details
-SECONDS, VALUE, ROWS = 1, 2, 3  # of a reply. ROWS is its work, as the rows of a gradient that would cost as much
+# Of a reply. ROWS is all its work on A, as the rows of a gradient. SIZE is what was asked, in gradients of its own rows.
+SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 
 # The engine's own orders. A method's tasks have higher numbers.
 LOAD = 0  # whether to take a checksum; the shares

@@ -24,6 +24,7 @@ from mpibreg.methods.paper import AsyncWorker
 from mpibreg.settings import Settings
 
 _ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes
+_NO_ROWS = 0.1  # what an order with no rows counts as, since a speed is taken from every order
 _MOST_NOTES, _LONGEST_NOTE = 6, 300  # so that they fit in a message
 
 
@@ -55,10 +56,12 @@ class Worker:
     def handle(self) -> Vector:
         """Carry out `order`, and return the part of `reply` to send."""
         kind, *details = self.order.head.tolist()
-        self.reply.head[:], self.paced = (m.ANSWER, 0.0, 0.0, 0.0), 0.0
+        self.reply.head[:], self.paced = (m.ANSWER, 0.0, 0.0, 0.0, 0.0), 0.0
         try:
             if kind >= base.BEGIN:
-                return self._compute(kind, details)
+                message = self._compute(kind, details)
+                self.reply.head[m.SIZE] = self.paced / self.numbers.size
+                return message
             return self._load(bool(details[0])) if kind == m.LOAD else self._survey()
         except (InputError, MemoryError) as error:
             text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
@@ -83,12 +86,12 @@ class Worker:
         part = self._copy(int(details[1]), int(details[2])) if task == base.EVALUATE and details[1] else self.part
         value, both = 0.0, task in (base.BEGIN, base.STEP_AND_EVALUATE) or (task == base.EVALUATE and details[0])
         if part is None:  # a piece with no rows
-            reply.with_two[m.HEAD :], self.paced = 0.0, 1.0
+            reply.with_two[m.HEAD :], self.paced = 0.0, _NO_ROWS
             return reply.with_two if both else reply.with_one
         if task == base.SUBSET:
-            index, count, keep = map(int, details)
+            index, count, keep = map(int, details[:3])
             value, reply.first[:] = part.renew(order.first, self.numbers, index, count, bool(keep))
-            self.paced = max(value, 0.5)
+            self.paced = max(value, _NO_ROWS)
         elif task == base.EVALUATE:
             value, reply.first[:] = part.evaluate(order.first)
             self.paced += part.b.size
