@@ -16,8 +16,9 @@ LEAST_SLOPE = -20.0
 """In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch."""
 
 
-# Neighbouring rows go to a subset together, since memory delivers a run twice as fast as single rows. A subset
-_LONGEST_RUN, _FEWEST_RUNS = 16, 32  # must still be a fair sample
+# Neighbouring rows go to a subset together, since memory delivers a run twice as fast as single rows.
+_RUN = 16
+_FEWEST_RUNS = 32  # in a subset; with fewer it is a poor sample, and so few rows sit in the cache anyway
 _SAMPLED_ROWS = 256  # that tell how dense a dense matrix is
 _SILVER = (
     math.sqrt(2) - 1
@@ -68,7 +69,7 @@ class Block:
 
     def subsets(self, numbers: Array, count: int) -> list[Any]:
         """Split the rows, whose numbers in the whole problem are given, so that each part is a fair sample."""
-        run = min(_LONGEST_RUN, 1 << int(math.log2(max(1, numbers[-1] / count / _FEWEST_RUNS))))
+        run = _RUN if numbers[-1] >= _RUN * _FEWEST_RUNS * count else 1
         labels = (numbers // run * _SILVER % 1 * count).astype(np.uint8)
         return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
 

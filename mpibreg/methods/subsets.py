@@ -4,8 +4,7 @@ Each worker keeps the slope that each row had when it was last visited, and answ
 a subset. Scaled up, and added to the gradient of the slopes kept when the epoch began, that estimates the gradient.
 The same answers add up to the next epoch's gradient, so no pass is spent on a full one and nobody has to be waited for.
 
-The constants come from a search on PET slices over a range of counts and penalties. Halving or doubling any one of
-them, but for the short step, costs under a fifth more passes.
+The constants come from a search on PET slices over a range of counts and penalties.
 """
 
 import itertools
@@ -21,7 +20,8 @@ from mpibreg.methods.vectors import each, larger, smaller, sweep
 from mpibreg.model.losses import CountLoss
 
 _MOST_SUBSETS, _FEWEST_SUBSETS = 48, 16
-_HITS = 4  # entries that a subset should have in a column
+_HITS = 4  # entries that a subset must have in a column
+_QUIET_HITS = 8  # with fewer than these its gradient is noisy, and the steps after the first epoch shrink in proportion
 _LEAST_ENTRIES = 200_000  # below this, a step costs more than a whole gradient saves
 _LEAST_LOAD = 2  # entries of a worker for each column; below this, a message costs more than its whole gradient
 _MOST_DENSITY = 0.1  # where rows overlap more, subsets mostly measure the mass, which the quasi-Newton step knows
@@ -65,6 +65,7 @@ class SubsetSteps:
         assert isinstance(objective.loss, CountLoss)
         self.objective, self.threads, self.rows = objective, setting.threads, sum(setting.rows.values())
         self.sums = objective.loss.at_minimum(setting.totals.column_sums, None, objective.l1)[0]
+        self.quiet = min(1.0, setting.entries / (_QUIET_HITS * self.count * start.size))
         self.warm_up = round(_WARM_UP * self.count)
         self.steps = min(steps, self.warm_up)
         self.lost = steps - self.steps
@@ -135,6 +136,7 @@ class SubsetSteps:
             short, long = _between(_FIRST_STEPS, self.steps / plain), 0.0
         else:
             short, long = _SHORT_STEP, _between(_LONG_STEPS, (self.steps - plain) / self.count / _FALLING)
+            short, long = self.quiet * short, self.quiet * long
         penalty = self.objective.penalty(self.x)
         slopes, bends = (penalty.gradient, penalty.curvature) if penalty else (self.flat, self.flat)
         arrays = (self.x, self.average, self.velocity, self.change, self.kept, self.renewed, self.sums, self.lift)

@@ -33,7 +33,7 @@ def _over_blocks(kernel: vectors.Kernel) -> Any:
     return compiled(uses=(kernel, vectors))(loop)
 
 
-_LOOPS = {kernel: _over_blocks(kernel) for kernel in _KERNELS}
+_LOOPS: dict[Any, Any] = {kernel: _over_blocks(kernel) for kernel in _KERNELS}
 
 
 def run_blocks(kernel: vectors.Kernel, start: int, stop: int, count: int, arguments: tuple) -> Vector:

@@ -29,7 +29,8 @@ def _checkout(commit, folder):
     archive = subprocess.run(
         ["git", "archive", commit, "mpibreg"], cwd=Path(__file__).parents[2], capture_output=True, check=True
     )
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "release", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "release", filter="data")
     return folder / "release"
 
 

@@ -34,7 +34,7 @@ def first_good(problem, updates):
 
 def ours(problem, log, workers=0, **options):
     """In one process on the real clock, or with `workers` on the simulated one."""
-    options |= problem.options | {"log": log, "overwrite": True, "log_every": max(workers, 1), "tol": 0.1}
+    options |= problem.options | {"log": log, "overwrite": True, "log_every": max(workers, 1), "tol": 0.003}
     if workers:
         settings = Settings.of(options | {"pace": 1.0})
         source = MatrixSource(held("A", problem.A), held_measurements(problem.b, problem.r), settings.objective.loss)

@@ -3,6 +3,7 @@ import pytest
 
 import mpibreg
 from mpibreg.engine.central.monitor import Monitor
+from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
@@ -80,6 +81,19 @@ def test_balance_follows_a_lasting_change_and_ignores_a_hiccup():
     result = simulate(PAPER.A, PAPER.b, 2, stretch, balance=True, log="run.h5", tol=1e-7, **KL)
     assert read_log("run.h5")["legs/rows"].tolist() == [100, 100, 50, 150]
     assert result.objective == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-7)
+
+
+def test_a_slow_link_loses_its_rows(monkeypatch):
+    post = SimulatedLink.post
+
+    def far(link, worker, message):
+        link.clock += (delay := 30.0 * (worker == 3))
+        post(link, worker, message)
+        link.clock -= delay
+
+    monkeypatch.setattr(SimulatedLink, "post", far)
+    result = simulate(PAPER.A, PAPER.b, 3, log="run.h5", grace=np.inf, **KL)
+    assert (read_log("run.h5")["legs/rows"][-3:].tolist(), result.status) == ([100, 100, 0], "converged")
 
 
 def test_a_resumed_run_needs_hardly_more_gradients():

@@ -24,10 +24,11 @@ def test_reference_minima(example, loss, minimum):
     assert result.lower_bound <= minimum * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("balance", [None, False])
 @pytest.mark.parametrize("grace", [0, 0.25, np.inf])
 @pytest.mark.parametrize("name", SCHEDULES)
-def test_adversarial_delays(name, grace):
-    result = simulate(PAPER.A, PAPER.b, 6, schedule(name), loss="kl", l1=0.01, tol=1e-6, grace=grace)
+def test_adversarial_delays(name, grace, balance):
+    result = simulate(PAPER.A, PAPER.b, 6, schedule(name), loss="kl", l1=0.01, tol=1e-6, grace=grace, balance=balance)
     assert result.status in ("converged", "settled")
     assert result.objective == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-6)
 
@@ -76,13 +77,33 @@ def test_the_safeguard_takes_over_from_a_surrogate_that_misleads(monkeypatch):
         return sample._replace(gradient=sample.gradient[::-1])
 
     monkeypatch.setattr(Surrogate, "at", misleading)
-    result = simulate(PAPER.A, PAPER.b, 6, schedule("one slow"), loss="kl", l1=0.01, tol=1e-6)
+    result = simulate(PAPER.A, PAPER.b, 6, schedule("one slow"), loss="kl", l1=0.01, tol=1e-6, balance=False)
     assert result.objective == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-6)
+
+
+def test_others_stand_in_for_a_worker_that_has_a_hiccup():
+    def stretch(worker, count):
+        return 1000.0 if (worker, count) == (2, 4) else 1.0
+
+    result = simulate(PAPER.A, PAPER.b, 10, stretch, loss="kl", l1=0.01)
+    assert (result.status, result.objective) == ("converged", pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4))
+    assert result.seconds < 1.4 * simulate(PAPER.A, PAPER.b, 10, loss="kl", l1=0.01).seconds
+
+
+def test_no_copies_are_made_where_memory_is_short(monkeypatch):
+    monkeypatch.setattr("mpibreg.inputs.memory.for_a_worker", lambda: 2 * PAPER.A.nbytes / 10)
+    assert simulate(PAPER.A, PAPER.b, 10, lambda *order: 1000.0 if order == (2, 4) else 1.0, loss="kl").seconds > 1000
+
+
+def test_two_slow_workers_cost_little_with_no_flags():
+    options = {"loss": "kl", "l1": 0.01, "slow": {9: 5, 10: 10}}
+    waiting = simulate(PAPER.A, PAPER.b, 10, grace=np.inf, balance=False, **options)
+    assert waiting.seconds > 5.5 * simulate(PAPER.A, PAPER.b, 10, **options).seconds
 
 
 def test_quick_workers_go_on_unless_the_grace_is_infinite():
     for grace in (0.25, np.inf):
-        simulate(PAPER.A, PAPER.b, 6, schedule("one slow"), loss="kl", grace=grace, log=f"{grace}.h5")
+        simulate(PAPER.A, PAPER.b, 6, schedule("one slow"), loss="kl", grace=grace, balance=False, log=f"{grace}.h5")
     lenient, waiting = (read_log(f"{grace}.h5")["delays/updates"] for grace in (0.25, np.inf))
     assert lenient[1] > 20 * lenient[0]
     assert waiting.min() == waiting.max()

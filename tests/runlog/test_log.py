@@ -165,4 +165,6 @@ def test_files_of_format_1_still_open_resume_and_replay(cli):
         assert run.objective == pytest.approx(objective("kl", problem["A"][:], problem["b"][:], run.solution, 0.01))
     assert cli("replay", "run-v1.h5", "problem-v1.h5")[0] == 0
     assert cli("problem-v1.h5", "--resume", "-o", "run-v1.h5")[0] == 0
-    assert read_log("run-v1.h5")["status"] == "converged"
+    log = read_log("run-v1.h5")
+    assert (log["status"], log["progress/passes"].size) == ("converged", log["progress/k"].size)
+    assert np.isnan(log["progress/passes"]).tolist() == (log["progress/k"] <= 20).tolist()

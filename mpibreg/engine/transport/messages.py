@@ -12,7 +12,7 @@ from mpibreg.arrays import Vector
 
 HEAD = 5
 KIND = 0  # the other numbers of an order are its details
-# Of a reply. ROWS is all its work on A, as the rows of a gradient. SIZE is what was asked, in gradients of its own rows.
+# Of a reply. ROWS is all its work on A, as rows of a gradient. SIZE is what was asked, in gradients of its own.
 SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 
 # The engine's own orders. A method's tasks have higher numbers.

@@ -11,7 +11,7 @@ from mpibreg.arrays import Array
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
 from mpibreg.inputs.formats import numerals
-from mpibreg.inputs.formats.text import CELL_BYTES, Line, find_delimiter, read_lines, split
+from mpibreg.inputs.formats.text import CELL_BYTES, Line, find_delimiter, join_quoted, read_lines, split
 from mpibreg.inputs.stored import InMemory
 
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "i", "no", "no.", "nr", "#", "unnamed: 0"}
@@ -24,7 +24,7 @@ _GLIMPSE = 1000  # cells that show what a line is
 
 def read_table(path: Path, columns: str | None, size: int | None, role: str, gaps: bool) -> InMemory:
     """Read a table. `columns` picks some, by name or as a range. `size` is how many numbers are expected."""
-    lines, notes = read_lines(path, gaps), []
+    lines, notes = join_quoted(read_lines(path, gaps)), []
     while len(lines) > 2 and _SUMMARY.match(lines[-1][1]) and not _SUMMARY.match(lines[len(lines) // 2 - 1][1]):
         number, text = lines.pop()
         notes.append(f"{path}, line {number} is left out as a summary: {text[:40]!r}.")
@@ -32,6 +32,7 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
         raise InputError(f"{path} holds no numbers.")
     delimiter = find_delimiter(lines)
     first = _first_row(path, lines, delimiter)
+    first -= first > 1 and _is_spoiled_row(lines, first - 1, delimiter)
     body = lines[first:]
     if not columns and _one_column_with_commas(lines, first, size):
         delimiter = ";"
@@ -110,6 +111,17 @@ def _first_row(path: Path, lines: list[Line], delimiter: str | None) -> int:
             if not title:
                 return at
     raise InputError(f"{path} holds no row of numbers. Line {lines[0][0]} starts with {lines[0][1][:40]!r}.")
+
+
+def _is_spoiled_row(lines: list[Line], at: int, delimiter: str | None) -> bool:
+    """Whether the line between a header and the numbers is a row with a bad value, rather than a line of units."""
+    above, cells, below = (split(text, delimiter) for _, text in lines[at - 1 : at + 2])
+    if not delimiter or len(above) != len(below) or len(below) < 2 or any(map(numerals.is_number, above)):
+        return False
+    texts, cells = _text_columns(lines[at + 1 :], delimiter), cells + [""] * (len(below) - len(cells))
+    values = [cell for column, cell in enumerate(cells) if column not in texts]
+    spoiled = [cell.startswith("#") or numerals.is_number(cell.rpartition(" ")[2]) for cell in values]
+    return any(spoiled) or bool(texts and cells[min(texts)] and not any(values))
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -205,8 +217,9 @@ def _has_index(path: Path, line: int, values: Array, names: list[str], size: int
 
 def _picked(path: Path, columns: str, names: list[str], width: int) -> slice:
     first = last = 0
-    if columns in names:
-        first = last = names.index(columns) + 1
+    lowered = [name.lower() for name in names]
+    if columns in names or lowered.count(columns.lower()) == 1:
+        first = last = (names.index(columns) if columns in names else lowered.index(columns.lower())) + 1
     elif span := re.fullmatch(r"(\d+)(-(\d*))?", columns):
         first = int(span[1])
         last = int(span[3] or width) if span[2] else first

@@ -17,6 +17,7 @@ Line = tuple[int, str]
 LONGEST_LINE = 64_000_000  # characters: a row of 2.5 million numbers with all their digits
 _GLIMPSE = 10_000  # characters of a line that show its delimiter
 _LINE_BYTES, CELL_BYTES = 200, 60  # what Python's objects take
+_BREAKS_IN_A_CELL = 10
 _PIECE = 1 << 22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -82,6 +83,17 @@ def read_lines(path: Path, gaps: bool = False) -> list[Line]:
                 lines.append((number, "nan"))
         start = end + 1
     return lines
+
+
+def join_quoted(lines: list[Line]) -> list[Line]:
+    """A cell in quotes may hold line breaks."""
+    odd = [at for at, (_, text) in enumerate(lines) if '"' in text and text.count('"') % 2]
+    inside: set[int] = set()
+    for first, last in zip(odd[::2], odd[1::2]):
+        if last - first <= _BREAKS_IN_A_CELL and re.search(r'(^|[,;\t|])"', lines[first][1]):
+            lines[first] = (lines[first][0], " ".join(text for _, text in lines[first : last + 1]))
+            inside.update(range(first + 1, last + 1))
+    return [line for at, line in enumerate(lines) if at not in inside] if inside else lines
 
 
 def decode(raw: bytes) -> str:
