@@ -9,14 +9,17 @@ from datetime import timedelta
 from typing import Any
 
 from mpibreg import values
-from mpibreg.arrays import Array
+from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
+from mpibreg.imaging import axes
+from mpibreg.imaging.canvas import Canvas
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
 from mpibreg.model.losses import LOSSES, CountLoss, Loss
 from mpibreg.model.objective import Objective
 from mpibreg.model.roughness import Huber, RelativeDifference, Roughness
 
+AUTO = "auto"
 PENALTIES = ("quadratic", "relative")
 
 
@@ -27,11 +30,24 @@ class Model:
     nonnegative: bool = False
     l1: float = 0.0
     shape: tuple[int, ...] | None = None
-    smooth: float = 0.0
+    smooth: float | str = 0.0  # or AUTO
     edge: float = math.inf
-    penalty: str = "quadratic"
+    penalty: str | None = None  # None is quadratic, or with AUTO what suits the loss
     gamma: float = 2.0
     epsilon: float | None = None
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """For a problem with a PSF."""
+
+    border: str | None = None  # None is open
+    axes: str | None = None
+    offset: float = 0.0
+    gain: float = 1.0
+    saturation: float = math.inf
+    pedestal: float | str = 0.0  # or AUTO
+    tile: int | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +84,7 @@ class Logging:
     overwrite: bool = False
 
 
-_GROUPS = (Model, Method, Limits, Cluster, Logging)
+_GROUPS = (Model, Imaging, Method, Limits, Cluster, Logging)
 OPTIONS = tuple(option.name for group in _GROUPS for option in fields(group))
 
 # For each number: whether it may be zero, whether it may be infinite, and whether it must be whole.
@@ -76,6 +92,11 @@ _NUMBERS = {
     "l1": (True, False, False),
     "smooth": (True, False, False),
     "edge": (False, True, False),
+    "offset": (True, False, False),
+    "gain": (False, False, False),
+    "saturation": (False, True, False),
+    "pedestal": (True, False, False),
+    "tile": (False, False, True),
     "gamma": (True, False, False),
     "epsilon": (True, False, False),
     "step": (False, False, False),
@@ -102,21 +123,27 @@ class Settings:
     cluster: Cluster
     logging: Logging
     objective: Objective
+    imaging: Imaging = Imaging()
+    canvas: Canvas | None = None
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], support: Array | None = None) -> "Settings":
+    def of(cls, options: Mapping[str, Any], support: Array | None = None, canvas: Canvas | None = None) -> "Settings":
         """Check options given by name. None stands for the default."""
         options = _without_aliases(options)
         if unknown := set(options) - set(OPTIONS):
             raise InputError(f"There is no option {min(unknown)!r}. The options are {', '.join(OPTIONS)}.")
         given = {name: _checked(name, value) for name, value in options.items() if value is not None}
-        model, method, limits, cluster, logging = (
+        model, imaging, method, limits, cluster, logging = (
             group(**{option.name: given[option.name] for option in fields(group) if option.name in given})
             for group in _GROUPS
         )
         assert isinstance(model, Model) and isinstance(method, Method) and isinstance(limits, Limits)
         assert isinstance(cluster, Cluster) and isinstance(logging, Logging)
-        objective = _objective(model, support)
+        assert isinstance(imaging, Imaging)
+        if canvas is None and imaging != Imaging():
+            name = next(name for name, value in vars(imaging).items() if value != getattr(Imaging, name))
+            raise InputError(f"--{name} is for an image, so it needs --psf.")
+        model, objective = _objective(model, support, canvas)
         if logging.resume and (logging.log is None or logging.overwrite):
             raise InputError("--resume needs -o to name the run log, and does not go with --overwrite.")
         if cluster.drop_stalled and math.isinf(cluster.stall_timeout):
@@ -128,17 +155,29 @@ class Settings:
             cluster,
             logging,
             objective,
+            imaging,
+            canvas,
         )
+
+    @property
+    def tuned(self) -> bool:
+        return self.model.smooth == AUTO
+
+    def shown(self, x: Vector) -> Vector:
+        """x as its user knows it: zero outside the support, and without the margin."""
+        x = self.objective.confine(x)
+        return self.canvas.frame_of(x) if self.canvas and self.canvas.has_margin else x
 
     def plain(self) -> dict[str, Any]:
         """The options by name, ready for JSON. `of` takes them back."""
         model = replace(self.model, loss=self.objective.loss.name, geometry=self.objective.geometry.name)
-        groups = (model, self.method, self.limits, self.cluster, self.logging)
+        groups = (model, self.imaging, self.method, self.limits, self.cluster, self.logging)
         named = {name: value for group in groups for name, value in asdict(group).items()}
         return {name: "inf" if value == math.inf else value for name, value in named.items()}
 
     def check_sizes(self, columns: int, workers: int) -> None:
-        shape = self.model.shape
+        shape = self.objective.roughness.shape if self.canvas and self.objective.roughness else self.model.shape
+        shape = None if self.canvas and not self.objective.roughness else shape
         if shape and math.prod(shape) != columns:
             spelled = "x".join(map(str, shape))
             raise InputError(f"--shape {spelled} has {math.prod(shape):,} entries, but A has {columns:,} columns.")
@@ -181,6 +220,12 @@ def _checked(name: str, value: Any) -> Any:
     flag, value = "--" + name.replace("_", "-"), _parsed(name, value)
     if name in _SWITCHES:
         return bool(value)
+    if name in ("smooth", "pedestal") and isinstance(value, str) and value.lower() == AUTO:
+        return AUTO
+    if name == "axes":
+        return axes.spelled(str(value))
+    if name == "border" and value not in ("open", "zero"):
+        raise InputError(f"--border must be open or zero, not {value!r}.")
     if name in _NUMBERS:
         zero, infinite, whole = _NUMBERS[name]
         good = isinstance(value, numbers.Real) and (float(value) > 0 or (zero and value == 0))
@@ -202,10 +247,22 @@ def _checked(name: str, value: Any) -> Any:
     return str(value) if name == "log" else value
 
 
-def _objective(model: Model, support: Array | None) -> Objective:
-    loss = model.loss if isinstance(model.loss, Loss) else LOSSES.get(model.loss)
-    if loss is None:
-        raise InputError(f"There is no loss {model.loss!r}. The losses are {', '.join(LOSSES)}.")
+def imaging_of(options: Mapping[str, Any]) -> tuple[Imaging, Loss]:
+    """What it takes to open an image, whose shape the other options then depend on."""
+    given = {name: _checked(name, options[name]) for name in vars(Imaging()) if options.get(name) is not None}
+    return Imaging(**given), _loss(options.get("loss") or Model.loss)
+
+
+def _loss(given: str | Loss) -> Loss:
+    if not isinstance(given, Loss) and given not in LOSSES:
+        raise InputError(f"There is no loss {given!r}. The losses are {', '.join(LOSSES)}.")
+    return given if isinstance(given, Loss) else LOSSES[given]
+
+
+def _objective(model: Model, support: Array | None, canvas: Canvas | None) -> tuple[Model, Objective]:
+    loss = _loss(model.loss)
+    suits = model.smooth == AUTO and isinstance(loss, CountLoss) and math.isinf(model.edge)
+    model = replace(model, penalty=model.penalty or ("relative" if suits else "quadratic"))
     geometry = model.geometry or loss.geometries[0]
     if not isinstance(geometry, Geometry):
         if geometry not in loss.geometries:
@@ -221,10 +278,16 @@ def _objective(model: Model, support: Array | None) -> Objective:
     signed = not isinstance(loss, CountLoss) and geometry in GEOMETRIES.values()
     if model.penalty == "relative" and signed:
         raise InputError("--penalty relative is for x ≥ 0. With least squares, add --nonnegative.")
-    return Objective(loss, geometry, model.l1, _roughness(model), None if support is None else support.ravel())
+    if support is not None and canvas:
+        if support.size != math.prod(canvas.frame):
+            raise InputError(f"--support has shape {support.shape}, but the image has {canvas.frame}.")
+        support = canvas.extend(support)
+    return model, Objective(
+        loss, geometry, model.l1, _roughness(model, canvas), None if support is None else support.ravel()
+    )
 
 
-def _roughness(model: Model) -> Roughness | None:
+def _roughness(model: Model, canvas: Canvas | None) -> Roughness | None:
     if model.penalty not in PENALTIES:
         raise InputError(f"There is no penalty {model.penalty!r}. The penalties are {', '.join(PENALTIES)}.")
     relative = model.penalty == "relative"
@@ -238,9 +301,14 @@ def _roughness(model: Model) -> Roughness | None:
         return None
     if not model.shape:
         raise InputError("--smooth needs --shape, such as 100x100, to know which entries are neighbours.")
-    if relative:
-        return RelativeDifference(shape=model.shape, weight=model.smooth, gamma=model.gamma, epsilon=model.epsilon)
-    return Huber(shape=model.shape, weight=model.smooth, edge=model.edge)
+    common: dict[str, Any] = {"shape": model.shape, "weight": 1.0 if model.smooth == AUTO else model.smooth}
+    if canvas and model.shape == canvas.frame:
+        common |= {"shape": canvas.grid, "axis_weights": canvas.axis_weights}
+    return (
+        RelativeDifference(**common, gamma=model.gamma, epsilon=model.epsilon)
+        if relative
+        else Huber(**common, edge=model.edge)
+    )
 
 
 def _algorithm(method: Method, objective: Objective) -> str:

@@ -15,6 +15,13 @@ def count(text: str) -> int:
     raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
 
 
+def number_or_auto(text: str) -> float | str:
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
+
+
 def duration(text: str) -> float:
     """Seconds, a number with a unit, or SLURM's MM:SS, HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS."""
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text):

@@ -97,7 +97,19 @@ assert "mpi4py" not in sys.modules and "numba" not in sys.modules
 
 
 def test_imports_point_one_way():
-    layers = ["version", "errors", "arrays", "values", "loops", "threads", "model", "methods", "blocks", "settings"]
+    layers = [
+        "version",
+        "errors",
+        "arrays",
+        "values",
+        "loops",
+        "threads",
+        "model",
+        "imaging",
+        "methods",
+        "blocks",
+        "settings",
+    ]
     layers += ["inputs", "runlog", "engine", "report", "api", "cli"]
     for path in (ROOT / "mpibreg").rglob("*.py"):
         layer = path.relative_to(ROOT / "mpibreg").parts[0].removesuffix(".py")

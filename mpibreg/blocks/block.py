@@ -46,18 +46,26 @@ class Block:
             z = np.maximum(z, 1e-15 * z.max())
         return z, self.rmatvec(loss.slope(z, b))
 
+    def evaluate(self, loss: Loss, x: Vector, b: Vector, r: Vector) -> tuple[float, Vector]:
+        z, gradient = self.sweep(loss, x, b, r)
+        return loss.value(z, b), gradient
+
+    def picked(self, rows: Array) -> "Block":
+        """Some of the rows, with no copy of A."""
+        return Block(Picked(self, rows))
+
     def skips_zero_counts(self, loss: Loss) -> bool:
         """Whether `sweep` leaves out the rows with b = 0, and gives z = 0 for them."""
         return False
 
     def live_rows(self, support: Array | None) -> Array:
         """Whether each row has an entry in a column of the support. It is negative where the row's sum is."""
-        self.row_sums = _denoised(self.matvec(np.ones(self.shape[1]) if support is None else support * 1.0))
+        self.row_sums = denoised(self.matvec(np.ones(self.shape[1]) if support is None else support * 1.0))
         return np.sign(self.row_sums)
 
     def squares(self, weights: Vector) -> Vector:
         """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
-        return np.abs(_denoised(self.rmatvec(weights * self.row_sums)))
+        return np.abs(denoised(self.rmatvec(weights * self.row_sums)))
 
     def moments(self, weights: Callable[[], Vector]) -> tuple[Vector, Vector | None]:
         """The column sums, and `squares` too where they come for free."""
@@ -83,10 +91,10 @@ class Block:
         return change
 
     def subset(self, rows: Array) -> "Block":
-        return Block(Picked(self.matrix, rows))
+        return self.picked(rows)
 
     def column_sums(self) -> Vector:
-        return _denoised(self.rmatvec(np.ones(self.shape[0])))
+        return denoised(self.rmatvec(np.ones(self.shape[0])))
 
     def squared_norm(self) -> float:
         """The square of the largest singular value."""
@@ -183,5 +191,5 @@ class MatrixBlock(Block):
         return np.concatenate([(part * part).sum(axis=1) for part in parts])
 
 
-def _denoised(sums: Vector) -> Vector:
+def denoised(sums: Vector) -> Vector:
     return np.where(np.abs(sums) <= 1e-13 * np.abs(sums).max(), 0.0, sums)

@@ -30,7 +30,9 @@ class Part:
     def __init__(self, block: Block, loss: Loss, b: Vector, background: Vector, support: Array | None = None) -> None:
         self.block, self.loss, self.support = block, loss, support
         self.measured, self.b, self.background = b, b, np.ascontiguousarray(background)
-        self.work = 0.5 * (support is not None or not isinstance(block, MatrixBlock))
+        self.work = 0.5 * (
+            support is not None or not (isinstance(block, MatrixBlock) or getattr(block, "is_open", False))
+        )
         """Products with these rows so far, in gradients."""
         self.constant, self.unexplained = 0.0, 0
         """Empty rows with counts and no background. No x gives them a finite loss, so F leaves them out."""
@@ -79,12 +81,16 @@ class Part:
         return self._confined(self.block.squares(self.loss.weights(self.measured)) if squares is None else squares)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._sweep(x)[1]
+        return self._completed(self.block.sweep(self.loss, self._confined(x), self.b, self.background)[1])
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        z, gradient = self._sweep(x)
+        value, gradient = self.block.evaluate(self.loss, self._confined(x), self.b, self.background)
         skipped = 0.0 if self._skipped is None else float(self._skipped[0] @ x) + self._skipped[1]
-        return self.loss.value(z, self.b) + skipped, gradient
+        return value + skipped, self._completed(gradient)
+
+    def value(self, x: Vector) -> float:
+        z = self.block.matvec(self._confined(x)) + self.background
+        return self.loss.value(np.maximum(z, 0) if isinstance(self.loss, CountLoss) else z, self.b)
 
     def renew(self, x: Vector, numbers: Array, index: int, count: int, keep: bool) -> tuple[int, Vector]:
         """The rows in one of `count` subsets, and the change in their gradient since their slopes were kept."""
@@ -112,12 +118,11 @@ class Part:
         self.work += 0.5 * zero.mean()
         return self._confined(self.block.rmatvec(zero.astype(float))), float(self.background[zero].sum())
 
-    def _sweep(self, x: Vector) -> tuple[Vector, Vector]:
+    def _completed(self, gradient: Vector) -> Vector:
         self.work += 1
-        z, gradient = self.block.sweep(self.loss, self._confined(x), self.b, self.background)
         if self._skipped is not None:
             gradient += self._skipped[0]
-        return z, self._confined(gradient)
+        return self._confined(gradient)
 
     def _confined(self, vector: Vector) -> Vector:
         return vector if self.support is None else np.where(self.support, vector, 0.0)

@@ -10,6 +10,8 @@ from mpibreg.errors import InputError
 from mpibreg.inputs.files import reading
 from mpibreg.inputs.formats.text import read_text
 
+_REQUIRED = {"deblur": ["--output=given", "given"]}  # the flags have these already
+
 
 def apply_config(command: str, arguments: argparse.Namespace) -> None:
     """Fill in what the flags left unset. File names count from the working folder, as in flags."""
@@ -27,10 +29,10 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
     reader = parser.build(command)
     for key, value in table.items():
         name = key.replace("_", "-").lower()
-        name = "output" if name in ("o", "log") else name
+        name = "output" if name == "o" or (name == "log" and command != "deblur") else name
         if name == "no-balance" and isinstance(value, bool):
             name, value = "balance", not value
-        if name == "config" or (name != "output" and name.replace("-", "_") not in vars(arguments)):
+        if name in ("config", "command") or (name != "output" and name.replace("-", "_") not in vars(arguments)):
             raise InputError(f"{path}: {command} has no option {key!r}. See mpibreg {command} --help.")
         if name == "balance" and value is False:
             name, value = "no-balance", True
@@ -42,13 +44,13 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
             else [f"--{name}" + ("" if value is True else f"={_spelled(value)}")]
         )
         try:
-            parsed = reader.parse_args(words)
+            parsed = reader.parse_args(_REQUIRED.get(command, []) + words)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         for option, setting in vars(parsed).items():
             if getattr(arguments, option) is None:
                 setattr(arguments, option, setting)
-    if not any(getattr(arguments, name) for name in ("problem", "matrix", "psf", "data")):
+    if not any(getattr(arguments, name, None) for name in ("problem", "matrix", "psf", "data")):
         raise InputError(f"{path} names no data, and no flag does. Set problem, or data with matrix or psf.")
 
 

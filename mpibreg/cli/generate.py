@@ -5,9 +5,11 @@ import argparse
 from mpibreg.cli.common import output_file
 from mpibreg.errors import InputError
 from mpibreg.inputs.examples import EXAMPLES
+from mpibreg.inputs.picture import Picture
 from mpibreg.inputs.problem_writer import write_problem
-from mpibreg.inputs.sources import BlurSource, MatrixSource, held, held_measurements
+from mpibreg.inputs.sources import MatrixSource, held, held_measurements
 from mpibreg.report.terminal import one_line, say
+from mpibreg.settings import Imaging
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -17,11 +19,11 @@ def run(arguments: argparse.Namespace) -> int:
     with output_file(arguments, []) as stream:
         example = EXAMPLES[arguments.example](**given)
         data = held_measurements(example.b, example.background)
-        source = (
-            BlurSource(held("psf", example.psf), data, None)
+        source: Picture | MatrixSource = (
+            Picture(data, held("psf", example.psf), Imaging(border="zero"), None)
             if example.A is None
             else MatrixSource(held("A", example.A), data, None)
         )
         write_problem(stream, source, example.options, truth=example.truth)
-    say(f"Wrote {one_line(arguments.output)}: {source.b.size:,} rows, {source.columns:,} columns")
+    say(f"Wrote {one_line(arguments.output)}: {example.b.size:,} rows, {example.truth.size:,} columns")
     return 0

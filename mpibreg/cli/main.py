@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words.pop(0) if words and words[0] in parser.COMMANDS else "solve"
     first = (launcher.rank_and_size() or (0,))[0] == 0
-    if not first and (command != "solve" or {"-h", "--help", "--version"} & set(words)):
+    if not first and (command not in ("solve", "deblur") or {"-h", "--help", "--version"} & set(words)):
         return 0
     try:
         arguments = parser.build(command).parse_intermixed_args(words)

@@ -8,9 +8,10 @@ from mpibreg.errors import InputError
 from mpibreg.version import VERSION
 
 EXAMPLES = ("paper", "tomography", "emission", "deblur", "least-squares", "nonnegative", "hellinger", "phase")
-PANELS = ("convergence", "delays", "timeline", "solution")
+PANELS = ("convergence", "delays", "timeline", "solution", "comparison", "smoothing")
 COMMANDS = {
     "solve": "solve a problem, on MPI ranks or in this process (the default command)",
+    "deblur": "sharpen an image or a stack, with nothing to tune",
     "inspect": "show a run's status, accuracy, settings and delays",
     "plot": "draw convergence, delays, a timeline and the solution",
     "export": "write a run's solution as an array, a table or an image",
@@ -24,7 +25,8 @@ _USES = {
   mpiexec -n 11 python -m mpibreg                      the paper's problem
   mpiexec -n 65 python -m mpibreg problem.h5 -o run.h5 --resume
   mpibreg --matrix A.npz --data b.csv --shape 100x100 --smooth 2
-  mpibreg --data image.tif --psf psf.tif --smooth 0.001""",
+  mpibreg --data image.tif --psf psf.tif --smooth auto""",
+    "deblur": "  mpibreg deblur image.tif psf.tif -o sharp.tif\n  mpibreg deblur stars.fits gaussian:3.2 -o sharp.fits",
     "inspect": "  mpibreg inspect run.h5\n  mpibreg inspect run.h5 --follow",
     "plot": "  mpibreg plot fast.h5 async.h5 -o figure.png\n  mpibreg plot run.h5 --only solution -o x.pdf",
     "export": "  mpibreg export run.h5 -o x.npy\n  mpibreg export run.h5 -o image.tif",
@@ -55,6 +57,7 @@ def build(command: str) -> Parser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"mpibreg {VERSION}")
+    parser.set_defaults(command=command)
     for add_flags in _FLAGS[command]:
         add_flags(parser)
     return parser
@@ -70,8 +73,35 @@ def _files(parser: Parser) -> None:
     )
     group.add_argument("problem", nargs="?", help="a problem file")
     group.add_argument("--matrix", metavar="FILE", help="A, with a row for each measurement")
-    group.add_argument("--psf", metavar="FILE", help="a point-spread function, in place of A")
+    group.add_argument("--psf", metavar="FILE", help="a point-spread function in place of A, or gaussian:FWHM")
     group.add_argument("--data", metavar="FILE", help="b: a row, a column or an image")
+    _with_the_data(group)
+
+
+def _picture(parser: Parser) -> None:
+    group = parser.add_argument_group("input", "TIFF, FITS, PNG, .npy and the other formats of solve.")
+    group.add_argument("data", metavar="image", help="an image, a volume or a stack of them")
+    group.add_argument("psf", nargs="?", help="its point-spread function, or gaussian:FWHM in pixels")
+    group.add_argument("--psf", default=argparse.SUPPRESS, dest="psf_flag", metavar="FILE", help="the same")
+    _with_the_data(group)
+
+
+def _imaging(parser: Parser) -> None:
+    group = parser.add_argument_group("images", "For a problem with a PSF.")
+    group.add_argument(
+        "--border", choices=("open", "zero"), help="light comes from outside the frame (default), or not"
+    )
+    group.add_argument("--axes", help="the data's, such as CZYX (default: the file's)")
+    group.add_argument("--offset", type=float, help="counts are (value - offset) / gain")
+    group.add_argument("--gain", type=float, help="values for each count (default 1)")
+    group.add_argument("--saturation", type=float, metavar="VALUE", help="values from this up are left out")
+    group.add_argument(
+        "--pedestal", type=values.number_or_auto, metavar="LEVEL", help="take this, or auto, off the PSF"
+    )
+    group.add_argument("--tile", type=values.count, metavar="PIXELS", help="solve in tiles (default: only huge frames)")
+
+
+def _with_the_data(group: Any) -> None:
     group.add_argument("--background", metavar="FILE", help="r, added to Ax: a file or a number")
     group.add_argument("--mask", metavar="FILE", help="nonzero at the measurements to leave out; or nan")
     group.add_argument("--support", metavar="FILE", help="nonzero where x may be; it is 0 elsewhere")
@@ -88,7 +118,12 @@ def _model(parser: Parser) -> None:
     _switch(group, "--nonnegative", "keep x >= 0 in least squares")
     group.add_argument("--l1", type=float, metavar="LAMBDA", help="weight of the l1 penalty (default 0)")
     group.add_argument("--shape", type=values.shape, metavar="HxW", help="x is an image or a volume")
-    group.add_argument("--smooth", type=float, metavar="BETA", help="weight of the penalty on neighbours' differences")
+    group.add_argument(
+        "--smooth",
+        type=values.number_or_auto,
+        metavar="BETA",
+        help="weight of the penalty on neighbours' differences, or auto",
+    )
     group.add_argument("--edge", type=float, metavar="DELTA", help="differences above this are edges, and are kept")
     group.add_argument("--penalty", metavar="NAME", help="quadratic (default), or relative for relative differences")
     group.add_argument("--gamma", type=float, help="how much the relative penalty keeps edges (default 2)")
@@ -176,7 +211,18 @@ def _log(parser: Parser) -> None:
         metavar="FILE",
         help="the run log (default: a fresh name under results/)",
     )
-    _switch(group, "--overwrite", "replace an existing log")
+    _logging(parser, group)
+
+
+def _result(parser: Parser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("-o", "--output", required=True, metavar="FILE", help="the result: .tif, .fits, .npy or .png")
+    group.add_argument("--log", metavar="FILE", help="the run log (default: NAME.log.h5 beside the result)")
+    _logging(parser, group)
+
+
+def _logging(parser: Parser, group: Any) -> None:
+    _switch(group, "--overwrite", "replace existing output")
     group.add_argument("--log-every", type=values.count, metavar="N", help="store every Nth iterate (default: thinned)")
     group.add_argument("--progress", choices=("bar", "lines"), help="default: a bar on a terminal, else lines")
     _switch(group, "--quiet", "print only warnings and errors")
@@ -217,18 +263,20 @@ def _generate(parser: Parser) -> None:
 
 
 _FLAGS = {
-    "solve": (_files, _model, _method, _cluster, _log),
-    "simulate": (_files, _model, _method, _simulation, _log),
+    "solve": (_files, _imaging, _model, _method, _cluster, _log),
+    "deblur": (_picture, _imaging, _model, _method, _cluster, _result),
+    "simulate": (_files, _imaging, _model, _method, _simulation, _log),
     "inspect": (_run, _inspect),
     "plot": (_plot, _output),
     "export": (_run, _output, _export),
-    "convert": (_files, _model, _output),
+    "convert": (_files, _imaging, _model, _output),
     "generate": (_generate, _output),
     "replay": (_run, _files),
 }
 _ARGUMENTS = {
     "solve": "[solve] [problem.h5]",
     "simulate": "simulate [problem.h5]",
+    "deblur": "deblur IMAGE PSF -o FILE",
     "inspect": "inspect run.h5",
     "plot": "plot run.h5 [more.h5 ...] -o FILE",
     "export": "export run.h5 -o FILE",

@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from mpibreg.cli.common import output_file
-from mpibreg.cli.parser import PANELS
 from mpibreg.errors import InputError, optional
 from mpibreg.report.terminal import one_line, say
 from mpibreg.runlog.reader import open_run
@@ -23,6 +22,6 @@ def run(arguments: argparse.Namespace) -> int:
     with ExitStack() as stack:
         runs = [stack.enter_context(open_run(path)) for path in arguments.runs]
         with output_file(arguments, arguments.runs) as stream:
-            draw(runs, arguments.only or PANELS).savefig(stream, format=kind, dpi=110)
+            draw(runs, arguments.only).savefig(stream, format=kind, dpi=110)
     say(f"Wrote {one_line(arguments.output)}")
     return 0

@@ -4,13 +4,15 @@ import argparse
 import math
 
 from mpibreg.cli.common import problem_of
+from mpibreg.engine.picture_job import Task
 from mpibreg.engine.replay import TOLERANCE, Replay
 from mpibreg.errors import InputError
-from mpibreg.inputs.problem import Problem
+from mpibreg.inputs.problem import AS_RELEASED, Problem
+from mpibreg.inputs.sources import held
 from mpibreg.model.geometries import GEOMETRIES
 from mpibreg.model.losses import LOSSES
 from mpibreg.report.terminal import say
-from mpibreg.runlog.reader import open_run, support
+from mpibreg.runlog.reader import dataset, open_run, support
 from mpibreg.settings import Settings
 
 
@@ -23,8 +25,22 @@ def run(arguments: argparse.Namespace) -> int:
             if not log.attrs["inputs"]:
                 raise InputError(f"{log.path} was solved from Python. Give its rows, in order, as --matrix and --data.")
             problem = Problem(**log.attrs["inputs"])
-        settings = Settings.of(log.attrs["settings"], support(log))
-        replay = Replay(log, problem.open(settings.objective.loss, settings.cluster.storage), settings)
+        if dataset(log, "image"):
+            raise InputError(
+                f"{log.path} is a stack, whose pieces do not depend on their order: there is nothing to replay."
+            )
+        options = log.attrs["settings"]
+        if problem.is_picture:
+            options = AS_RELEASED | options
+            task = Task(
+                problem.picture(options), options, held("support", mask) if (mask := support(log)) is not None else None
+            )
+            job = task.job()
+            settings, source = job.settings, job.open_source()
+        else:
+            settings = Settings.of(options, support(log))
+            source = problem.open(settings.objective.loss, settings.cluster.storage)
+        replay = Replay(log, source, settings)
         if not replay.possible:
             return _check_solution(replay.objective_at_solution(), log.objective)
         verdict, arrivals = replay.check(), log.attrs["iterations"]

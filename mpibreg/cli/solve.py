@@ -2,13 +2,15 @@
 
 import argparse
 import os
+from collections.abc import Callable
 
 from mpibreg.cli import world
 from mpibreg.cli.main import EXIT_CODES
 from mpibreg.engine.signals import Alarm
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace, complete: Callable[[argparse.Namespace], object] = id) -> int:
+    """`complete` sees the arguments once the config file has had its say."""
     # Set before NumPy loads, or every rank starts a pool of threads for the whole node.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -22,7 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
     from mpibreg.engine.job import Job, run_here
 
     def job() -> Job:
-        apply_config("solve", arguments)
+        apply_config(arguments.command, arguments)
+        complete(arguments)
         return make_job(arguments, comm.size - 1 if comm else 1, alarm, central=not comm or comm.rank == 0)
 
     if comm is None:

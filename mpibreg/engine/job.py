@@ -1,5 +1,6 @@
 """A job, and how to run one inside this process: on the real clock or on a simulated one."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.team import Team
@@ -31,6 +33,8 @@ class Job:
     """Called on the workers only."""
     start: Opener | None = None
     attributes: dict[str, Any] = field(default_factory=dict)
+    datasets: Callable[[], dict[str, Array]] = dict
+    """More for a new log, asked for on rank 0 only."""
     observer: Observer = Observer()
     alarm: Alarm = field(default_factory=Alarm)
     owns_process: bool = False
@@ -56,11 +60,29 @@ class Job:
                 "balance moves rows between workers, so it needs a problem in files. Use the command line."
             )
         writer.check_space(layout.columns, layout.partition.rows)
-        start = read_start(self.start, layout.columns) if self.start else None
-        layout = replace(layout, start=start, attributes=layout.attributes | self.attributes)
+        start, canvas = None, self.settings.canvas
+        if self.start:
+            start = (
+                canvas.extend(read_start(self.start, math.prod(canvas.frame)))
+                if canvas
+                else read_start(self.start, layout.columns)
+            )
+        layout = replace(layout, start=start, attributes=self.constants(layout, writer))
         ending = CentralMachine(team, self.settings, layout, writer, self.observer).run()
         self.observer.ended(ending)
         return ending.result
+
+    def constants(self, layout: Layout, writer: Writer) -> dict[str, Any]:
+        return layout.attributes | self.attributes | (self.datasets() if writer.file and not writer.previous else {})
+
+    def worker(self, position: Position, source: Source) -> Worker:
+        return Worker(position, source, self.settings, self.alarm)
+
+    def in_process_workers(self, source: Source, threads: tuple[int, ...]) -> list[Worker]:
+        if isinstance(source, MatrixSource):
+            source.keep = len(threads) > 1
+        size = (len(threads), source.partition.rows, source.columns)
+        return [self.worker(Position(rank, *size, count), source) for rank, count in enumerate(threads, 1)]
 
     def team(self, link: Link) -> Team:
         return Team(link, self.alarm, self.settings.cluster.stall_timeout)
@@ -98,13 +120,6 @@ def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float]) 
     return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch))
 
 
-def in_process_workers(source: Source, settings: Settings, threads: tuple[int, ...], alarm: Alarm) -> list[Worker]:
-    if isinstance(source, MatrixSource):
-        source.keep = len(threads) > 1
-    size = (len(threads), source.partition.rows, source.columns)
-    return [Worker(Position(rank, *size, count), source, settings, alarm) for rank, count in enumerate(threads, 1)]
-
-
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
     with closing(job.claim_log(len(threads))) as writer:
         try:
@@ -113,7 +128,7 @@ def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], L
         except KeyboardInterrupt:
             job.observer.ended(ending := Ending.before_the_start())
             return ending.result
-        link = connect(in_process_workers(source, job.settings, threads, job.alarm))
+        link = connect(job.in_process_workers(source, threads))
         sizes = (source.partition, source.columns, source.entries)
         layout = Layout(*sizes, (1.0,) * len(threads), source.shared, threads, threads[0])
         with numerics(blas_threads(source, threads[0])):

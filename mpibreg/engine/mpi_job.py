@@ -19,7 +19,7 @@ from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.mpi import MpiLink, poll, serve
 from mpibreg.engine.worker.cores import Place, share_cores
-from mpibreg.engine.worker.worker import Position, Worker
+from mpibreg.engine.worker.worker import Position
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs import memory
 from mpibreg.inputs.partition import Partition
@@ -64,7 +64,7 @@ def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job], alarm: Alarm) -> Re
                 return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
         position = Position(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
         with numerics(blas_threads(opened, threads)):
-            return _outcome(serve(comm, Worker(position, opened, job.settings, job.alarm), crowded, job.alarm))
+            return _outcome(serve(comm, job.worker(position, opened), crowded, job.alarm))
 
 
 def _set_up(

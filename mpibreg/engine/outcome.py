@@ -8,6 +8,8 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 
+SOLVED = ("converged", "settled")
+
 
 @dataclass(frozen=True)
 class Result:
@@ -27,6 +29,10 @@ class Result:
         Arrivals at the central machine.
     seconds : float
         Time since every worker held its rows.
+    passes : float
+        All products with A, in units of one whole gradient.
+    smooth : float
+        The β that was used.
     """
 
     x: Vector = field(repr=False)
@@ -36,6 +42,8 @@ class Result:
     status: str
     iterations: int
     seconds: float
+    passes: float = 0.0
+    smooth: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,7 @@ class Ending:
     delays: dict[str, Array] | None = None
     """None if this call ran nothing."""
     remarks: tuple[str, ...] = ()
+    epsilon: float | None = None
 
     @classmethod
     def before_the_start(cls, columns: int = 0) -> "Ending":

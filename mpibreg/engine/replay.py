@@ -13,7 +13,7 @@ from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import load, survey
 from mpibreg.engine.central.machine import COPIES
 from mpibreg.engine.central.team import Team
-from mpibreg.engine.job import in_process_workers, numerics
+from mpibreg.engine.job import Job, numerics
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import SimulatedLink
@@ -59,9 +59,13 @@ class Replay:
         return not self.algorithm.searches or (passes is not None and not math.isnan(passes[0]))
 
     def check(self) -> Verdict:
-        objective = self.settings.objective
+        objective, canvas, start = self.settings.objective, self.settings.canvas, self.run.iterates["x"][0]
         with numerics(1):
-            self._begin(self.legs.popleft(), {"x": objective.geometry.admit(self.run.iterates["x"][0])}, check=True)
+            self._begin(
+                self.legs.popleft(),
+                {"x": objective.geometry.admit(canvas.extend(start) if canvas else start)},
+                check=True,
+            )
             k = 0
             self._after(k)
             for (workers,) in pieces(self.run, "trace", "worker"):
@@ -84,18 +88,28 @@ class Replay:
 
     def _begin(self, rows: list[tuple[Any, ...]], state: State, check: bool = False) -> None:
         numbers, _, workers, shares, counts, threads = zip(*rows)
-        self.link = SimulatedLink(in_process_workers(self.source, self.settings, threads, Alarm()), lambda *_: 1.0)
+        self.link = SimulatedLink(
+            Job(self.settings, lambda: self.source).in_process_workers(self.source, threads), lambda *_: 1.0
+        )
         self.team = Team(self.link, Alarm(), math.inf)
         loaded = load(self.team, shares, check)
         if check and loaded.checksum != self.run.attrs["checksum"]:
             raise InputError(f"{self.run.path} belongs to a different problem: the checksums of A and b differ.")
         loaded = replace(loaded, rows={worker: count for worker, count in zip(workers, counts) if count})
         compiled = self.algorithm.threads(self.source.columns, self.source.entries, 1)
-        setting = survey(self.team, loaded, self.settings).setting(
-            self.settings.objective, numbers[0] in self.with_copies, compiled
-        )
+        smooth, holding_out = self._smoothing(rows[0][1])
+        assignment = survey(self.team, loaded, self.settings, holding_out)
+        setting = assignment.setting(self.settings.objective, smooth, numbers[0] in self.with_copies, compiled)
         self.method, self.objective = self.algorithm.central(setting, state), setting.objective
         self._send(self.method.start())
+
+    def _smoothing(self, k: int) -> tuple[float, bool]:
+        """β, and whether rows were held out. Each point of the path is scored as the leg that solved it ends."""
+        roughness = self.settings.objective.roughness
+        if not self.settings.tuned:
+            return roughness.weight if roughness else 0.0, False
+        later = [smooth for scored, smooth, _ in rows_of(self.run, "path") if scored > k]
+        return (later[0], True) if later else (self.run.attrs["smooth"], not self.run.attrs["tuned"])
 
     def _send(self, orders: Sequence[Order]) -> None:
         """A worker is only run when it arrives, since a run may end before it does."""
@@ -127,8 +141,8 @@ class Replay:
     def _compare(self, k: int, logged: Vector, points: list[Vector]) -> None:
         if not np.isfinite(logged).all():
             return
-        confine, size = self.settings.objective.confine, np.abs(logged).max() or 1.0
-        differences = [np.abs(confine(x) - logged).max() / size for x in points] if k else [0.0]
+        shown, size = self.settings.shown, np.abs(logged).max() or 1.0
+        differences = [np.abs(shown(x) - logged).max() / size for x in points] if k else [0.0]
         difference = float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).min())
         self.verdict.compared += 1
         self.verdict.largest = max(self.verdict.largest, difference)

@@ -1,6 +1,7 @@
 """A problem as the command line names it: a problem file, separate files, or the built-in one."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,24 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
+from mpibreg.imaging.axes import ALL_SPACE
+from mpibreg.imaging.psf import GAUSSIAN
 from mpibreg.inputs import examples
 from mpibreg.inputs.checks import checked_vector
 from mpibreg.inputs.files import locate, open_array, reading
 from mpibreg.inputs.formats.containers import open_hdf5
 from mpibreg.inputs.measurements import NAN, Measurements, flags
-from mpibreg.inputs.sources import BlurSource, MatrixSource, Source, held, image_shape
+from mpibreg.inputs.picture import Picture
+from mpibreg.inputs.sources import MatrixSource, held
 from mpibreg.inputs.stored import Opener
 from mpibreg.model.losses import Loss
+from mpibreg.settings import Imaging, imaging_of
 
 FORMAT, FORMAT_VERSION = "mpibreg-problem", 2
 FIRST_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "edge")  # those of format 1
-STORED_OPTIONS = (*FIRST_OPTIONS, "penalty", "gamma", "epsilon")
+STORED_OPTIONS = (*FIRST_OPTIONS, "penalty", "gamma", "epsilon", *vars(Imaging()))
+AS_RELEASED = {"border": "zero", "axes": ALL_SPACE}
+"""What a PSF meant in version 0.1, and still means in the files of that version."""
 _ARRAYS = {"matrix": "A", "data": "b"} | {role: role for role in ("psf", "background", "mask", "support")}
 
 
@@ -45,6 +52,7 @@ class Problem:
     def files(self) -> dict[str, str]:
         named = {part.name: getattr(self, part.name) for part in fields(self)}
         words = {"background": self.background and _is_number(self.background), "mask": self._masks_nan()}
+        words["psf"] = (self.psf or "").startswith(GAUSSIAN)
         return {role: spec for role, spec in named.items() if spec and not words.get(role)}
 
     def absolute(self) -> "Problem":
@@ -54,24 +62,33 @@ class Problem:
         """The options that come with the problem."""
         if self.built_in:
             return dict(examples.paper().options)
-        options = self._contents()[1]
-        if self.psf:
-            options["shape"] = image_shape(self._openers()["data"](None))
-        return options
+        specs, options = self._contents()
+        if self.matrix:
+            return {name: value for name, value in options.items() if name not in vars(Imaging())}
+        return AS_RELEASED | options if "psf" in specs and "border" not in options else options
 
-    def open(self, loss: Loss | None, storage: str | None) -> Source:
+    @property
+    def is_picture(self) -> bool:
+        return "psf" in self._openers()
+
+    def open(self, loss: Loss | None, storage: str | None) -> MatrixSource:
         """With no loss, only what every loss forbids is refused."""
-        parts = self._openers()
-        measurements = Measurements(
-            parts["data"], parts.get("background"), NAN if self._masks_nan() else parts.get("mask")
-        )
-        if "psf" in parts:
-            return BlurSource(parts["psf"], measurements, loss)
-        return MatrixSource(parts["matrix"], measurements, loss, storage)
+        return MatrixSource(self._openers()["matrix"], self._measurements(), loss, storage)
+
+    def picture(self, options: Mapping[str, Any]) -> Picture:
+        kernel = self.psf if self.psf and "psf" not in self.files() else self._openers()["psf"]
+        return Picture(self._measurements(), kernel, *imaging_of(options))
+
+    def opener(self, role: str) -> Opener | None:
+        return self._openers().get(role)
 
     def read_support(self) -> Array | None:
-        open_ = self._openers().get("support")
+        open_ = self.opener("support")
         return read_support(open_) if open_ else None
+
+    def _measurements(self) -> Measurements:
+        parts = self._openers()
+        return Measurements(parts["data"], parts.get("background"), NAN if self._masks_nan() else parts.get("mask"))
 
     def notes(self) -> list[str]:
         """Warnings about files that were read in a way that their owner may not expect."""
@@ -92,7 +109,7 @@ class Problem:
         specs = self._contents()[0]
         if self.matrix or self.psf:
             specs.pop("psf" if self.matrix else "matrix", None)
-        specs, gaps = specs | self.files(), bool(self.mask)
+        specs, gaps = specs | self.files() | ({"psf": self.psf} if self.psf else {}), bool(self.mask or self.psf)
         parts = {role: opener(spec, role, gaps and role in ("data", "background")) for role, spec in specs.items()}
         if self.background and _is_number(self.background):
             parts["background"] = held("--background", float(self.background))

@@ -10,7 +10,7 @@ from mpibreg.arrays import Array, Vector, is_operator
 from mpibreg.blocks.block import Picked
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
-from mpibreg.inputs.checks import checked_matrix, checked_vector
+from mpibreg.inputs.checks import checked_matrix
 from mpibreg.inputs.checksum import checksum
 from mpibreg.inputs.files import reading
 from mpibreg.inputs.measurements import NAN, Measurements
@@ -18,7 +18,7 @@ from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.inputs.stored import InMemory, Opener, Stored
 from mpibreg.model.losses import Loss
 
-_VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
+VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
 
 
 class Rows(NamedTuple):
@@ -66,7 +66,7 @@ class Source(ABC):
                 f"{name} has {m:,} rows and {self.columns:,} columns, but {data.name} has {size:,} entries."
                 + (transposed if size == self.columns else data.hint(m))
             )
-        need = 8 * _VECTORS_IN_MEMORY * self.columns
+        need = 8 * VECTORS_IN_MEMORY * self.columns
         memory.require(need, f"A solve for the {self.columns:,} columns of {name}", once=True)
 
 
@@ -123,58 +123,6 @@ class NoRows(Source):
         return np.zeros((0, 0))
 
 
-class BlurSource(Source):
-    """An image and its point-spread function, which is scaled to sum to 1."""
-
-    def __init__(self, psf: Opener, measurements: Measurements, loss: Loss | None) -> None:
-        super().__init__()
-        image, kernel = measurements.data(None), psf(None)
-        self.image = image_shape(image)
-        with reading(kernel.name):
-            self.psf = checked_vector(kernel, kernel.whole().ravel(), "psf", loss, self.notes).reshape(
-                image_shape(kernel)
-            )
-        if self.psf.ndim < len(self.image) and len(image.titles) > 1:
-            raise InputError(
-                f"{image.name} has {len(image.titles)} columns, and the PSF is a single line. Pick the counts, as in "
-                f"{image.name}:{image.titles[-1] or len(image.titles)}, or give {image.name}:1- to blur every row."
-            )
-        if self.psf.ndim > len(self.image):
-            raise InputError(
-                f"{kernel.name} has shape {kernel.shape}, more dimensions than {image.name}, {image.shape}."
-            )
-        if self.psf.sum() <= 0:
-            raise InputError(
-                f"{kernel.name} sums to {self.psf.sum():g}, but a point-spread function must sum to more than 0."
-            )
-        flat = kernel.shape if len(kernel.shape) == len(self.image) else self.psf.shape
-        self.psf = (self.psf / self.psf.sum()).reshape((1,) * (len(self.image) - len(flat)) + flat)
-        size = math.prod(self.image)
-        self._check_sizes("The blur", (size, size), image)
-        self.b, self.background, self.masked = measurements.read(image, loss, self.notes)
-        self.partition = Partition(size, strip=size // self.image[0])
-
-    def matrix(self, rows: Array, threads: int) -> Any:
-        from mpibreg.blocks.blur import Blur
-
-        line = self.partition.strip
-        lines = slice(int(rows[0]) // line, int(rows[-1]) // line + 1)
-        blur = Blur(self.psf, self.image, lines, threads)
-        return blur if blur.shape[0] == rows.size else Picked(blur, rows - lines.start * line)
-
-    def checksum(self, rows: Rows) -> int:
-        # Each row carries the PSF's hash, so that the sum does not depend on the strips.
-        psf = checksum(self.psf.reshape(1, -1), np.zeros(1), np.zeros(1))
-        return super().checksum(rows) + psf * rows.b.size
-
-
-def image_shape(stored: Stored) -> tuple[int, ...]:
-    shape = tuple(size for size in stored.shape if size > 1) or (1,)
-    if len(shape) > 3:
-        raise InputError(f"{stored.name} has shape {stored.shape}, but an image has 1 to 3 dimensions.")
-    return shape
-
-
 def held(name: str, array: Any) -> Opener:
     """An opener for an array that is already in memory."""
 
@@ -189,7 +137,7 @@ def held(name: str, array: Any) -> Opener:
     return open_
 
 
-def held_measurements(b: Any, background: Any = None, mask: Any = None) -> Measurements:
+def held_measurements(b: Any, background: Any = None, mask: Any = None, name: str = "b") -> Measurements:
     if isinstance(mask, str) and mask.lower() != NAN:
         raise InputError(f"mask takes an array or 'nan', not {mask!r}.")
     if isinstance(background, str):
@@ -199,7 +147,7 @@ def held_measurements(b: Any, background: Any = None, mask: Any = None) -> Measu
             raise InputError(f"background takes an array or a number, not {background!r}.") from None
     by_nan = isinstance(mask, str) or (isinstance(mask, float) and math.isnan(mask))
     return Measurements(
-        held("b", b),
+        held(name, b),
         None if background is None else held("background", background),
         NAN if by_nan else None if mask is None or mask is np.ma.nomask else held("mask", mask),
     )

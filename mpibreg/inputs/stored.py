@@ -9,8 +9,8 @@ import numpy as np
 
 from mpibreg.arrays import Array, is_sparse, slabs
 from mpibreg.errors import InputError
+from mpibreg.imaging.coordinates import Coordinates
 from mpibreg.inputs import memory
-from mpibreg.inputs.coordinates import Coordinates
 
 _MORE_NODES = "Spread it over more nodes, or try --storage float32."
 
@@ -48,6 +48,16 @@ class Stored(ABC):
         taken = self.take(np.arange(self.shape[0]), np.float64)
         return taken.toarray() if self.sparse else taken
 
+    def region(self, parts: tuple[slice, ...]) -> Array:
+        """A box of it, in double precision. It may be the array itself, so it is not to be written to."""
+        if self.sparse:
+            return self.whole()[parts]
+        rows = np.arange(parts[0].start, parts[0].stop)
+        inner = (slice(None), *parts[1:])
+        return np.concatenate(
+            [self.take(rows[slab], np.float64)[inner] for slab in slabs(rows.size, self.entries // self.shape[0])]
+        )
+
     def precision(self, storage: str | None) -> type:
         single = storage == "float32" if storage else self.dtype.kind == "f" and self.dtype.itemsize <= 4
         return np.float32 if single else np.float64
@@ -74,10 +84,8 @@ Opener = Callable[[int | None], Stored]
 
 
 class InMemory(Stored):
-    def __init__(
-        self, name: str, array: Any, notes: Sequence[str] = (), coordinates: Coordinates | None = None
-    ) -> None:
-        self.sparse, self.notes, self.coordinates = is_sparse(array), notes, coordinates or Coordinates()
+    def __init__(self, name: str, array: Any, notes: Sequence[str] = ()) -> None:
+        self.sparse, self.notes = is_sparse(array), notes
         if self.sparse:
             from scipy.sparse import csr_array
 
@@ -98,6 +106,26 @@ class InMemory(Stored):
         if self.sparse:
             return _csr(np.ascontiguousarray(part.data, dtype), part.indices, part.indptr, self.shape[1])
         return np.ascontiguousarray(part, dtype)
+
+    def region(self, parts: tuple[slice, ...]) -> Array:
+        return super().region(parts) if self.sparse else np.asarray(self.array[parts], float)
+
+
+class Sliced(Stored):
+    """An array in a file from which `read` takes any box."""
+
+    def __init__(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[tuple[slice, ...]], Array]
+    ):
+        super().__init__(name, shape, dtype)
+        self.read = read
+
+    def region(self, parts: tuple[slice, ...]) -> Array:
+        memory.require(8 * math.prod(part.stop - part.start for part in parts), f"{self.name}, of shape {self.shape},")
+        return np.asarray(self.read(parts), float)
+
+    def take(self, rows: Array, dtype: type) -> Array:
+        return np.ascontiguousarray(self.region(tuple(slice(0, size) for size in self.shape))[rows], dtype)
 
 
 class DenseOnDisk(Stored):

@@ -11,7 +11,7 @@ from mpibreg.model.objective import Objective
 from mpibreg.threads import Threads
 
 # Loading the compiler takes about a second, which a hundred steps on this many unknowns win back.
-_COMPILED_FROM = 100_000
+_COMPILED_FROM = 50_000
 _WITH_THE_WORKERS = (4096, 1_000_000)  # unknowns and entries of A, from which the workers load it meanwhile anyway
 
 

@@ -32,6 +32,7 @@ def as_text(run: Run, everyone: bool) -> str:
     terms += (
         [f"relative penalty, gamma {settings['gamma']:g}, epsilon {data['epsilon']:.3g}"] if "epsilon" in data else []
     )
+    terms += [f"beta {data['smooth']:.3g}"] if settings["smooth"] == "auto" and data["smooth"] else []
     terms += [f"{data['masked']:,} rows masked"] if data.get("masked") else []
     terms += ["x >= 0"] if settings["nonnegative"] else []
     image = f", an image of {'x'.join(map(str, run.shape))}" if run.shape else ""

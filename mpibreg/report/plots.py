@@ -9,28 +9,81 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mpibreg.arrays import Array
-from mpibreg.report.export import grey_range, middle_slice
+from mpibreg.errors import InputError
+from mpibreg.report.comparison import Comparison, compare
+from mpibreg.report.export import grey_range
+from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line
-from mpibreg.runlog.reader import Run, pieces
+from mpibreg.runlog.reader import Run, dataset, length, pieces, rows_of
 
 _MOST_POINTS = 4000
 _TIME_BINS = 300
 _MOST_BARS = 3000
 
 
-def draw(runs: Sequence[Run], panels: Sequence[str]) -> Figure:
-    """Convergence shows all the runs. The other panels show the first."""
-    columns = min(2, len(panels))
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(6 * columns, 4.4 * rows), layout="constrained")
-    for i, panel in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, columns, i)
+def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
+    """Convergence shows all the runs. The other panels show the first, and by default those that it has are drawn."""
+    run = runs[0]
+    has = {"comparison": bool(dataset(run, "preview")), "smoothing": bool(length(run, "path"))}
+    has |= {
+        "convergence": not dataset(run, "image"),
+        "delays": True,
+        "timeline": True,
+        "solution": not has["comparison"],
+    }
+    if missing := [panel for panel in ("comparison", "smoothing") if panel in (wanted or ()) and not has[panel]]:
+        needs = {"comparison": "--psf", "smoothing": "--smooth auto on a single frame"}[missing[0]]
+        raise InputError(f"{run.path} has no {missing[0]} to draw. That comes from a run with {needs}.")
+    panels = list(
+        wanted
+        or (
+            panel
+            for panel in ("comparison", "convergence", "smoothing", "delays", "timeline", "solution")
+            if has[panel]
+        )
+    )
+    others = [panel for panel in panels if panel != "comparison"]
+    wide, columns = len(panels) - len(others) > 0, max(1, min(2, len(others)))
+    rows = wide + -(-len(others) // columns)
+    figure = Figure(figsize=(13 if wide else 6 * columns, 4.4 * rows), layout="constrained")
+    strips = figure.subfigures(rows, squeeze=False)[:, 0]
+    if wide and (comparison := compare(run)):
+        _comparison(strips[0].subplots(1, 3), comparison, run.attrs["loss"] in ("poisson", "kl"))
+    for i, panel in enumerate(others):
+        axes = strips[wide + i // columns].add_subplot(1, columns, i % columns + 1)
         if panel == "convergence":
             _convergence(axes, runs)
             continue
-        title = {"delays": _delays, "timeline": _timeline, "solution": _solution}[panel](axes, runs[0])
-        axes.set_title(title + (f": {_name(runs[0])}" if len(runs) > 1 else ""), parse_math=False)
+        title = {"delays": _delays, "timeline": _timeline, "solution": _solution, "smoothing": _smoothing}[panel](
+            axes, run
+        )
+        axes.set_title(title + (f": {_name(run)}" if len(runs) > 1 else ""), parse_math=False)
     return figure
+
+
+def _comparison(three: Sequence[Axes], comparison: Comparison, counts: bool) -> None:
+    low, high = grey_range(np.stack(comparison[:2]))
+    reach = 4.0 if counts else float(np.nanmax(np.abs(comparison.residual))) or 1.0
+    titles = ("Data", "Result", "Residual" + ", in standard deviations" * counts)
+    for axes, image, title, style in zip(
+        three, comparison, titles, (*[("gray", low, high)] * 2, ("RdBu_r", -reach, reach))
+    ):
+        axes.set_title(title)
+        if image.ndim == 1:
+            axes.plot(image, linewidth=0.8)
+        else:
+            axes.figure.colorbar(axes.imshow(image, style[0], vmin=style[1], vmax=style[2]), shrink=0.7, extend="both")
+
+
+def _smoothing(axes: Axes, run: Run) -> str:
+    betas, losses = np.array(sorted(row[1:] for row in rows_of(run, "path"))).T
+    axes.plot(betas, losses, "o-")
+    if run.attrs["tuned"]:
+        axes.axvline(run.attrs["smooth"], color="C1", label=f"chosen: {run.attrs['smooth']:.3g}")
+        axes.legend()
+    axes.set(xscale="log", xlabel="β", ylabel="loss of the held-out tenth")
+    axes.grid(alpha=0.3)
+    return "The choice of β"
 
 
 def _name(run: Run) -> str:
@@ -145,12 +198,11 @@ def _rates(run: Run, workers: int, end: float) -> Array:
 
 
 def _solution(axes: Axes, run: Run) -> str:
-    x = run.solution
-    if run.shape and len(run.shape) > 1:
-        image = middle_slice(x.reshape(run.shape))
+    x = image = Solution(run).middle()
+    if run.shape and image.ndim > 1:
         low, high = grey_range(image)
         axes.figure.colorbar(axes.imshow(image, "gray", vmin=low, vmax=high), extend="max")
-        return "Solution" + (f", slice {run.shape[0] // 2}" if len(run.shape) == 3 else "")
+        return "Solution" + ", middle slice" * (len(run.shape) > 2)
     if x.size <= 300 and not run.shape:
         axes.stem(x, markerfmt=".", basefmt="0.6")
     elif x.size <= _MOST_POINTS:

@@ -22,7 +22,9 @@ _STRAGGLER = 2.0
 def accuracy_lines(objective: float | None, bound: float | None, gap: float | None) -> list[str]:
     if objective is None or math.isnan(objective):
         return ["F           not evaluated yet"]
-    proof = "none: this loss has no certificate" if gap is None else f"{gap:.2g}  (min F is at least {bound:.10g})"
+    proof = (
+        "none: there is no certificate for this run" if gap is None else f"{gap:.2g}  (min F is at least {bound:.10g})"
+    )
     return [f"F           {objective:.10g}", f"proven gap  {proof}"]
 
 

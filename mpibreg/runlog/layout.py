@@ -8,8 +8,14 @@ TABLES: dict[str, dict[str, str]] = {
     "iterates": {"k": "i8", "time": "f8", "passes": "f8", "x": "f8"},
     "events": {"k": "i8", "time": "f8", "kind": "S16", "worker": "i4"},
     "legs": {"number": "i4", "k": "i8", "worker": "i4", "share": "f8", "rows": "i8", "threads": "i4"},
+    "path": {"k": "i8", "smooth": "f8", "held_out": "f8"},
+    "pieces": {"number": "i8", "status": "S16"}
+    | dict.fromkeys(("objective", "lower_bound", "gap", "passes", "smooth", "epsilon"), "f8"),
 }
 """Groups of datasets that grow together, a row at a time."""
+
+RARE_TABLES = ("path", "pieces")
+"""Those that a log has only if they have rows."""
 
 LATER_COLUMNS = ("passes",)
 """Those that a log of version 0.1 lacks. Resuming it adds them, with NaN for its rows."""

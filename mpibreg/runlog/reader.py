@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, slabs
 from mpibreg.errors import InputError
-from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, TABLES
+from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, RARE_TABLES, TABLES
 from mpibreg.runlog.lock import is_being_written
 
 _JSON_ATTRIBUTES = ("settings", "inputs", "versions", "hosts")
@@ -45,7 +45,9 @@ class Run:
             self.objective: float | None = self.attrs["objective"]
             self.lower_bound: float | None = self.attrs["lower_bound"]
             self.delays = {name: self._file["delays"][name][:] for name in DELAYS}
-            self._tables = {table: _columns(self._file[table], TABLES[table]) for table in TABLES}
+            self.attrs |= {"image": json.loads(self.attrs["image"])} if "image" in self.attrs else {}
+            present = (table for table in TABLES if table not in RARE_TABLES or table in self._file)
+            self._tables = {table: _columns(self._file[table], TABLES[table]) for table in present}
         except Exception as error:
             self.close()
             if isinstance(error, InputError):
@@ -57,12 +59,14 @@ class Run:
     @property
     def solution(self) -> Array:
         """The best point whose objective was evaluated, as a flat vector."""
-        return self._file["solution"][:]
+        return self._file["image" if "image" in self._file else "solution"][...].ravel()
 
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of the image that the solution is, if it is one."""
         shape = self.attrs["settings"].get("shape")
+        if "image" in self._file:
+            shape = [size for size in self._file["image"].shape if size > 1]
         return tuple(shape) if shape else None
 
     @property
@@ -98,7 +102,7 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
 def pieces(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
     """Some columns of a table, a slab of rows at a time."""
-    columns = [run._tables[table][name] for name in names]
+    columns = [run._tables[table][name] for name in names] if table in run._tables else []
     for rows in slabs(length(run, table), 4):
         try:
             yield [column[rows] for column in columns]
@@ -107,7 +111,7 @@ def pieces(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
 
 
 def length(run: Run, table: str) -> int:
-    return len(next(iter(run._tables[table].values())))
+    return len(next(iter(run._tables[table].values()))) if table in run._tables else 0
 
 
 def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
@@ -116,7 +120,18 @@ def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
 
 
 def checkpoint(run: Run) -> dict[str, Array]:
-    return {name: dataset[:] for name, dataset in run._file["checkpoint"].items()}
+    """With the solution and its margin. A stack has none: it goes on from its pieces."""
+    if "checkpoint" not in run._file:
+        return {}
+    arrays = dict(run._file["checkpoint"]) | {
+        name: run._file[name] for name in ("solution", "margin") if name in run._file
+    }
+    return {name: array[:] for name, array in arrays.items()}
+
+
+def dataset(run: Run, name: str) -> Any:
+    """None if the log does not have it."""
+    return run._file.get(name)
 
 
 def support(run: Run) -> Array | None:

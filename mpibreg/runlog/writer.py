@@ -15,14 +15,16 @@ from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.memory import spell_bytes
 from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
-from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, TABLES
+from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, RARE_TABLES, TABLES
 from mpibreg.runlog.lock import Lock
-from mpibreg.runlog.reader import Run, checkpoint, length, pieces, support
+from mpibreg.runlog.reader import Run, checkpoint, length, pieces, rows_of, support
 from mpibreg.settings import Logging
 
 _COST = 0.01  # the part of the run that batches may take
 _LEAST_PAUSE = 1.0  # seconds
+_VECTORS = 18  # of x's length in a log: the solution, the checkpoint and the first iterates
 _MOST_ROWS = 100_000
+_MOST_PATCH_BYTES = 16 << 20
 _MOST_ITERATE_BYTES = 64 << 20  # in one batch, and by default in the whole log
 
 
@@ -31,9 +33,8 @@ class Snapshot:
     """The parts of the log that each batch replaces."""
 
     attributes: dict[str, Any]
-    solution: Vector
-    iterate: tuple[int, float, float, Vector]
-    checkpoint: dict[str, Array]
+    arrays: dict[str, Array]
+    iterate: tuple[int, float, float, Vector] | None = None
 
 
 class Writer:
@@ -50,6 +51,11 @@ class Writer:
         self.previous: dict[str, Any] = {}
         """The attributes of the log that is resumed."""
         self.checkpoint: dict[str, Array] = {}
+        self.earlier: dict[str, list[tuple[Any, ...]]] = {}
+        """The rows of its short tables."""
+        self.image_shape: tuple[int, ...] = ()
+        """Of a stack, whose solution comes in `patches`."""
+        self.patches: list[tuple[tuple[slice, ...], Array]] = []
         self.support: Array | None = None
         self.constants: dict[str, Any] = {}
         """Attributes and datasets for the next batch alone."""
@@ -82,7 +88,8 @@ class Writer:
             raise
 
     def _continue(self, run: Run) -> None:
-        self.previous, self.checkpoint = run.attrs, checkpoint(run) | {"solution": run.solution}
+        self.previous, self.checkpoint = run.attrs, checkpoint(run)
+        self.earlier = {table: list(rows_of(run, table)) for table in RARE_TABLES}
         self.support = support(run)
         self.written = {table: length(run, table) for table in TABLES}
         self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
@@ -98,10 +105,10 @@ class Writer:
         if self.file:
             self.deadline = time.monotonic() + min(self.options.checkpoint_every, max(_LEAST_PAUSE, cost / _COST))
 
-    def check_space(self, columns: int, rows: int) -> None:
+    def check_space(self, columns: int, rows: int = 0, vectors: int = _VECTORS) -> None:
         """Refuse a disk that cannot hold the log's fixed parts and their twin."""
         if self.file:
-            need = 2 * (8 * 18 * columns + 4 * rows + (1 << 19))
+            need = 2 * (8 * vectors * columns + 4 * rows + (1 << 19))
             need = self.file.path.stat().st_size + (1 << 19) if self.previous else need
             if (free := shutil.disk_usage(self.file.path.parent).free) < need:
                 raise InputError(
@@ -122,14 +129,20 @@ class Writer:
             count = min(max(_MOST_ITERATE_BYTES // x.nbytes, 8), 1000)
             self.next_iterate = int(k * 1e7 ** (1 / count)) + 1
 
+    def patch(self, region: tuple[slice, ...], values: Array) -> None:
+        if self.file:
+            self.patches.append((region, values.copy()))
+            if sum(values.nbytes for _, values in self.patches) > _MOST_PATCH_BYTES:
+                self.deadline = 0.0
+
     def due(self) -> bool:
         return time.monotonic() >= self.deadline or len(self.rows["trace"]) > _MOST_ROWS
 
     def commit(self, snapshot: Snapshot) -> None:
         began, processor = time.monotonic(), time.thread_time()
-        k, seconds, *_ = snapshot.iterate
+        seconds = snapshot.attributes["seconds"]
         counts = {table: len(rows) for table, rows in self.rows.items()}
-        if k > self.last_iterate:
+        if snapshot.iterate and snapshot.iterate[0] > self.last_iterate:
             # The newest iterate ends the table, until the next batch writes over it.
             self.rows["iterates"].append(snapshot.iterate)
         batch = {table: _columns(table, rows) for table, rows in self.rows.items() if rows}
@@ -142,13 +155,20 @@ class Writer:
         if self.file is None:
             return
         starts, constants, delays = dict(self.written), self.constants, self.delays.table()
+        shape, patches, self.patches = self.image_shape, self.patches, []
+
+        def change(file: h5py.File) -> None:
+            _write(file, snapshot, batch, starts, constants, delays)
+            if shape:
+                _patch(file, shape, patches)
+
         if self.broken:
             raise RunError(f"{self.options.log} was cut off in mid-batch, and stays as it was at its last checkpoint.")
         self.broken = True
         try:
             if not self.lock.held():
                 raise RunError(f"{self.options.log} was taken over by another job, or its lock file was removed.")
-            self.file.commit(lambda file: _write(file, snapshot, batch, starts, constants, delays))
+            self.file.commit(change)
         except OSError as error:
             cause = f"{self.options.log} cannot be written: {error.strerror or error}."
             if self.file.fresh:
@@ -182,15 +202,17 @@ def _write(
     constants: dict[str, Any],
     delays: dict[str, Array],
 ) -> None:
-    if "progress/passes" not in file:
-        _create(file, snapshot.solution.size)
-    for table, columns in batch.items():
-        for name, values in columns.items():
+    file.attrs.modify("format_version", FORMAT_VERSION)
+    if "format" not in file.attrs:
+        file.attrs["format"] = FORMAT
+    columns = snapshot.iterate[-1].size if snapshot.iterate else 1
+    for table in TABLES:
+        if table in batch or table not in RARE_TABLES:
+            _create(file, table, columns)
+        for name, values in batch.get(table, {}).items():
             _put(file, f"{table}/{name}", values, starts[table])
-    _put(file, "solution", snapshot.solution)
-    for group, arrays in (("delays", delays), ("checkpoint", snapshot.checkpoint)):
-        for name, values in arrays.items():
-            _put(file, f"{group}/{name}", values)
+    for name, values in ({f"delays/{name}": values for name, values in delays.items()} | snapshot.arrays).items():
+        _put(file, name, values)
     for name, value in (constants | snapshot.attributes).items():
         if isinstance(value, np.ndarray):
             file[name] = value
@@ -200,17 +222,26 @@ def _write(
             file.attrs[name] = value
 
 
-def _create(file: h5py.File, columns: int) -> None:
-    """Make the tables, or the columns that an older log lacks."""
-    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-    for table, types in TABLES.items():
-        for name, dtype in types.items():
-            row = (columns,) if name == "x" else ()
+def _create(file: h5py.File, table: str, columns: int) -> None:
+    """Make a table, or the columns of it that an older log lacks."""
+    group = file.require_group(table)
+    for name, dtype in TABLES[table].items():
+        if name not in group:
+            rows, row = len(group.get("k", ())), (columns,) if name == "x" else ()
             chunk = (max(1, 1024 // columns), min(columns, 1 << 17)) if row else (4096 if table == "trace" else 256,)
-            if f"{table}/{name}" not in file:
-                rows = len(file[f"{table}/k"]) if f"{table}/k" in file else 0
-                options = {"maxshape": (None, *row), "chunks": chunk, "fillvalue": np.nan if rows else None}
-                file.create_dataset(f"{table}/{name}", (rows, *row), dtype, **options)
+            options = {"maxshape": (None, *row), "chunks": chunk, "fillvalue": np.nan if rows else None}
+            group.create_dataset(name, (rows, *row), dtype, **options)
+
+
+def _patch(file: h5py.File, shape: tuple[int, ...], patches: list[tuple[tuple[slice, ...], Array]]) -> None:
+    """A stack's solution is stored in its shape, and `/solution` is a flat view of that."""
+    if "image" not in file:
+        image = file.create_dataset("image", shape, "f8", chunks=True)
+        flat = h5py.VirtualLayout((image.size,), "f8")
+        flat[:] = h5py.VirtualSource(".", "image", shape)
+        file.create_virtual_dataset("solution", flat)
+    for region, values in patches:
+        file["image"][region] = values
 
 
 def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:

@@ -5,7 +5,7 @@ import importlib
 import tempfile
 from pathlib import Path
 
-PARTS = ("kernels", "race", "subsets", "release", "bound", "delays", "deblur", "arrivals", "scale")
+PARTS = ("kernels", "race", "subsets", "release", "bound", "delays", "deblur", "images", "arrivals", "scale")
 
 
 def main():

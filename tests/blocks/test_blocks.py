@@ -88,15 +88,19 @@ def test_norms(shape):
 @pytest.mark.parametrize(
     ("image", "psf"), [((17,), (4,)), ((13, 9), (5, 3)), ((13, 9), (4, 6)), ((6, 5), (9, 12)), ((7, 5, 4), (3, 2, 3))]
 )
-def test_strips_of_a_blur_make_up_scipys_convolution(image, psf, monkeypatch):
+@pytest.mark.parametrize("is_open", [False, True])
+def test_strips_of_a_blur_make_up_scipys_convolution(image, psf, is_open, monkeypatch):
     monkeypatch.setattr("mpibreg.blocks.blur._PIXELS_FOR_A_THREAD", 1)
     random = np.random.default_rng(0)
-    x, kernel = random.random(image), random.random(psf)
-    expected = signal.fftconvolve(x, kernel, mode="same")
-    for lines in (slice(0, 1), slice(1, 4), slice(4, image[0]), slice(0, image[0])):
-        blur, y = Blur(kernel, image, lines, threads=3), random.random(expected[lines].size)
-        assert blur.matvec(x.ravel()) == pytest.approx(expected[lines].ravel())
-        assert blur.rmatvec(y) @ x.ravel() == pytest.approx(y @ expected[lines].ravel())
+    x, kernel = random.random(np.add(image, np.subtract(psf, 1) * is_open)), random.random(psf)
+    expected = signal.fftconvolve(x, kernel, mode="valid" if is_open else "same").ravel()
+    numbers = np.arange(expected.size).reshape(image)
+    for rows in (each.ravel() for each in (numbers[:1], numbers[1:4], numbers[4:], numbers, numbers[numbers % 3 > 0])):
+        blur, y = Blur(kernel, image, rows, is_open, threads=3, single=True), random.random(rows.size)
+        assert blur.matvec(x.ravel()) == pytest.approx(expected[rows])
+        assert blur.rmatvec(y) @ x.ravel() == pytest.approx(y @ expected[rows])
+        value, gradient = blur.evaluate(LOSSES["least-squares"], x.ravel(), y, y)
+        assert (2 * value, gradient @ x.ravel()) == pytest.approx([expected[rows] @ expected[rows]] * 2, rel=1e-5)
 
 
 def test_the_loops_work_with_nowhere_to_cache_them():

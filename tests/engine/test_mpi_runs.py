@@ -69,7 +69,22 @@ def test_deblurring_in_strips(start):
     np.save("image.npy", b.reshape(7, 6))
     np.save("psf.npy", psf)
     assert (
-        start(4, "--data", "image.npy", "--psf", "psf.npy", "--smooth", 0.01, "--tol", 1e-7, "-o", "run.h5").wait() == 0
+        start(
+            4,
+            "--data",
+            "image.npy",
+            "--psf",
+            "psf.npy",
+            "--border",
+            "zero",
+            "--smooth",
+            0.01,
+            "--tol",
+            1e-7,
+            "-o",
+            "run.h5",
+        ).wait()
+        == 0
     )
     log = read_log("run.h5")
     assert log["objective"] == pytest.approx(cvxpy_minimum("poisson", A, b, shape=(7, 6), smooth=0.01)[0], rel=1e-6)

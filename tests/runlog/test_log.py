@@ -168,3 +168,8 @@ def test_files_of_format_1_still_open_resume_and_replay(cli):
     log = read_log("run-v1.h5")
     assert (log["status"], log["progress/passes"].size) == ("converged", log["progress/k"].size)
     assert np.isnan(log["progress/passes"]).tolist() == (log["progress/k"] <= 20).tolist()
+
+
+def test_a_problem_file_of_format_2_keeps_its_mask_and_support(cli):
+    assert cli(ROOT / "tests" / "stored" / "problem-v2.h5", "-o", "run.h5")[0] == 0
+    assert read_log("run.h5")["solution"] == pytest.approx([1, 2, 0], rel=1e-4)

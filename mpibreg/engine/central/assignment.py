@@ -43,6 +43,7 @@ class Assignment:
     smoothness: float  # L
     gamma: float
     unexplained: int
+    holding_out: bool
     work: float  # of the survey, in rows of a gradient
 
     @property
@@ -54,12 +55,13 @@ class Assignment:
         """Each member's part of the sum of A."""
         return self.bands.sum(axis=1) / (self.bands.sum() or 1.0)
 
-    def setting(self, objective: Objective, movable: bool, threads: Threads | None) -> Setting:
+    def setting(self, objective: Objective, smooth: float, movable: bool, threads: Threads | None) -> Setting:
         objective = objective.fitted_to(self.totals)
         if objective.roughness:
-            objective = replace(objective, roughness=replace(objective.roughness, threads=threads))
+            objective = replace(objective, roughness=replace(objective.roughness, weight=smooth, threads=threads))
         shares = dict(zip(self.rows, self.shares.tolist()))
-        return Setting(objective, self.totals, self.gamma, self.rows, shares, self.loaded.entries, movable, threads)
+        entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
+        return Setting(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads)
 
 
 def load(
@@ -88,10 +90,13 @@ def load(
     )
 
 
-def survey(team: Team, loaded: Loaded, settings: Settings, allowance: float = math.inf) -> Assignment:
+def survey(
+    team: Team, loaded: Loaded, settings: Settings, holding_out: bool, allowance: float = math.inf
+) -> Assignment:
     """Collect the members' totals, and find the step."""
     for worker in loaded.rows:
         team.speeds.forget(worker)
+        team.link.orders[worker].head[1] = holding_out
         team.send(worker, m.SURVEY, team.link.orders[worker].head)
     team.gather(allowance=allowance)
     replies = [team.link.replies[worker] for worker in loaded.rows]
@@ -111,4 +116,6 @@ def survey(team: Team, loaded: Loaded, settings: Settings, allowance: float = ma
     if not 0 < smoothness < math.inf:
         raise InputError(f"The smoothness constant L came out as {smoothness}. Check the scale of A and b.")
     unexplained, work = sum(each["unexplained"] for each in facts), sum(reply.head[m.ROWS] for reply in replies)
-    return Assignment(loaded, totals, bands, smoothness, settings.method.step / smoothness, unexplained, float(work))
+    return Assignment(
+        loaded, totals, bands, smoothness, settings.method.step / smoothness, unexplained, holding_out, float(work)
+    )

@@ -14,7 +14,7 @@ from mpibreg.engine.central.assignment import Assignment, load, survey
 from mpibreg.engine.central.balance import Balancer, slow_links
 from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.monitor import Monitor
-from mpibreg.engine.central.recorder import Recorder
+from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.central.serving import REASSIGN, Serving
 from mpibreg.engine.central.team import Interrupted, NotFinite, Stalled, Team, spell_ranks
 from mpibreg.engine.outcome import Ending, Observer
@@ -22,6 +22,7 @@ from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import State
+from mpibreg.methods.tuning import FEWEST_ROWS, Path, Stage
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
@@ -59,8 +60,15 @@ class CentralMachine:
         self.threads = self.algorithm.threads(layout.columns, layout.entries, layout.own_threads)
         self.dropped: set[int] = set()
         self.slow_links: dict[int, float] = {}
+        self.shares = layout.shares
         self.legs: int = writer.previous.get("legs", 0)
         self.assignment: Assignment
+        self.path: Path | None = None
+        """While β is being chosen."""
+        roughness = settings.objective.roughness
+        self.smooth: float = (
+            writer.previous["smooth"] if settings.tuned and writer.previous else roughness.weight if roughness else 0.0
+        )
 
     @property
     def _tolerant(self) -> bool:
@@ -70,7 +78,7 @@ class CentralMachine:
         try:
             state = self._open()
         except (Interrupted, KeyboardInterrupt):
-            return Ending.before_the_start(self.layout.columns)
+            return Ending.before_the_start()
         if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
             return Ending(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
         start = state["x"]
@@ -90,7 +98,7 @@ class CentralMachine:
         links = self.slow_links | slow_links(self.team, self.assignment)
         remarks = advice(self.team, self.assignment, self.recorder, could_balance, links)
         self.recorder.commit(status)
-        return Ending(result, self.writer.delays.table(), remarks)
+        return Ending(result, self.writer.delays.table(), remarks, self.recorder.facts.get("epsilon"))
 
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
@@ -100,7 +108,7 @@ class CentralMachine:
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
-        self.assignment = survey(self.team, loaded, self.settings)
+        self.assignment = survey(self.team, loaded, self.settings, False)
         totals = self.assignment.totals
         facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": loaded.checksum}
         facts["matrix_sum"] = float(totals.column_sums.sum())
@@ -113,6 +121,8 @@ class CentralMachine:
             start = objective.geometry.admit(objective.confine(start))
         recorder.monitor = Monitor(self.settings, objective.confine(start), totals)
         recorder.facts = {"dropped": 0, "error": "", "masked": layout.partition.rows - sum(loaded.rows.values())}
+        if self.settings.tuned and not writer.previous.get("tuned"):
+            self._open_path()
         if writer.file:
             writer.constants |= facts | layout.attributes
         if not writer.previous:
@@ -120,13 +130,48 @@ class CentralMachine:
                 "partition/owner": layout.partition.owners(layout.shares),
                 "strip": layout.partition.strip,
             }
-            writer.constants |= {} if objective.support is None else {"support": objective.support.astype(np.uint8)}
+            writer.constants |= (
+                {}
+                if objective.support is None
+                else {"support": self.settings.shown(objective.support * 1.0).astype(np.uint8)}
+            )
             return {"x": start}
         resume.check_problem(writer, facts)
         if not writer.previous["dropped"]:  # its F was that of a smaller problem
-            recorder.monitor.restore(writer.checkpoint)
+            best, canvas = writer.checkpoint["solution"], self.settings.canvas
+            recorder.monitor.restore(
+                writer.checkpoint,
+                canvas.join(best, writer.checkpoint["margin"]) if canvas and canvas.has_margin else best,
+            )
         recorder.event("resume")
         return writer.checkpoint
+
+    def _open_path(self) -> None:
+        loaded = self.assignment.loaded
+        if sum(loaded.rows.values()) < FEWEST_ROWS:
+            raise InputError(
+                f"--smooth auto holds out a tenth of the measurements, so it needs at least {FEWEST_ROWS}."
+            )
+        self.recorder.passes += self.assignment.work / sum(loaded.rows.values())
+        self.assignment = survey(self.team, loaded, self.settings, True)
+        points = {smooth: loss for _, smooth, loss in self.writer.earlier.get("path", ())}
+        self.path = Path(self.settings.objective, self.assignment.totals, points)
+        self.smooth = self.path.next() or self.smooth
+
+    def _follow_path(self) -> None:
+        """Score the point that is solved, and go on to the next β, or to all the rows with the best one."""
+        path, recorder, stage = self.path, self.recorder, self.recorder.stage
+        assert path and stage and stage.best
+        state = recorder.method.state()
+        path.points[self.smooth], work = self.team.score(stage.best.x, self.assignment.rows)
+        recorder.count_work(work)
+        self.writer.rows["path"].append((recorder.k, self.smooth, path.points[self.smooth]))
+        if smooth := path.next():
+            self.smooth, self.assignment = smooth, replace(self.assignment, work=0.0)
+        else:
+            self.assignment = survey(self.team, self.assignment.loaded, self.settings, False)
+            self.smooth, self.path = path.choice(), None
+        self._begin(self.shares, state)
 
     def _prepare(self) -> None:
         """What the central machine can do while the workers read."""
@@ -137,9 +182,10 @@ class CentralMachine:
     def _begin(self, shares: Shares, state: State) -> None:
         assignment, recorder = self.assignment, self.recorder
         movable = bool(self.balancer and self._tolerant and assignment.loaded.room and not self.dropped)
-        setting = assignment.setting(self.settings.objective, movable, self.threads)
+        setting = assignment.setting(self.settings.objective, self.smooth, movable, self.threads)
         recorder.follow(self.algorithm.central(setting, state), setting)
         recorder.count_work(assignment.work)
+        recorder.stage, self.shares = Stage() if self.path else None, shares
         for worker, share, threads in zip(self.team.ranks, shares, self.layout.threads):
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)
@@ -148,16 +194,19 @@ class CentralMachine:
             recorder.event(COPIES, self.legs)
         self.legs += 1
         roughness = setting.objective.roughness
+        recorder.facts |= {"tuned": not self.path} if self.settings.tuned else {}
         recorder.facts |= {"gamma": assignment.gamma, "smoothness": assignment.smoothness, "legs": self.legs}
-        recorder.facts["smooth"] = roughness.weight if roughness else 0.0
+        recorder.facts["smooth"] = self.smooth
         recorder.facts |= {"epsilon": roughness.epsilon} if isinstance(roughness, RelativeDifference) else {}
 
     def _serve(self) -> str:
         status = None
-        while status in (None, REASSIGN):
+        while status in (None, REASSIGN, SCORE):
             try:
                 if status == REASSIGN:
                     self._reassign()
+                elif status == SCORE:
+                    self._follow_path()
                 lenient = self._tolerant and len(self.assignment.rows) > 1
                 grace = (
                     Grace(self.settings.method.grace, self.team, self.assignment, self.recorder.setting.movable)
@@ -170,7 +219,7 @@ class CentralMachine:
                 status = REASSIGN
         assert status
         # A method that searches has evaluated its best point already. The others evaluate only now and then.
-        if status == "limit" and not (self.algorithm.searches and self.recorder.monitor.count):
+        if status == "limit" and not self.path and not (self.algorithm.searches and self.recorder.monitor.count):
             status = self._evaluate_last_point() or status
         return status
 
@@ -234,7 +283,7 @@ class CentralMachine:
                 raise RunError(f"The rows cannot be read again: {error} {way_out}") from error
             if loaded.checksum != before.checksum:
                 raise RunError("The rows cannot be read again: the problem's files have changed since the run began.")
-        self.assignment = survey(team, loaded, self.settings, allowance)
+        self.assignment = survey(team, loaded, self.settings, bool(self.path), allowance)
         if self.dropped:
             recorder.monitor = Monitor(self.settings, state["x"], self.assignment.totals)
         self._begin(shares, state)

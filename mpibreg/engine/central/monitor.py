@@ -109,7 +109,7 @@ class Monitor:
         marks[: len(self.marks)] = np.reshape(self.marks, (-1, 2))
         return {"monitor": np.array([self.best, self.bound, self.first, self.count]), "marks": marks}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: dict[str, Array], best: Vector) -> None:
         self.best, self.bound, self.first, count = state["monitor"].tolist()
-        self.x, self.count = state["solution"], int(count)
+        self.x, self.count = best, int(count)
         self.marks = deque((count, best) for count, best in state["marks"].tolist() if count)

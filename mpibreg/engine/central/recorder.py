@@ -10,10 +10,14 @@ from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.engine.transport.links import Link
 from mpibreg.methods.base import Method, Setting
+from mpibreg.methods.tuning import Stage
 from mpibreg.model.certificate import Certificate
 from mpibreg.model.objective import Sample
 from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
+
+SCORE = "score"
+"""In place of a status: a point on the path of β is solved."""
 
 _BATCH_SECONDS = 2e-7  # for each unknown: a guess, until a batch of the log has been timed
 _RUNAWAY = 1e30  # times the start
@@ -31,6 +35,8 @@ class Recorder:
         self.method: Method
         self.setting: Setting
         self.certificate: Certificate | None = None
+        self.stage: Stage | None = None
+        """While β is being chosen."""
         self.rows = 1
         self.facts: dict[str, Any] = {}
         """Attributes of the log that may change from leg to leg."""
@@ -53,11 +59,11 @@ class Recorder:
         self.writer.rows["events"].append((self.k, self.seconds(), kind, worker))
 
     def store(self, x: Vector, seconds: float | None = None) -> None:
-        self.writer.store(
-            self.k, self.seconds() if seconds is None else seconds, self.passes, self.settings.objective.confine(x)
-        )
+        self.writer.store(self.k, self.seconds() if seconds is None else seconds, self.passes, self.settings.shown(x))
 
     def observe(self, at: Sample) -> str | None:
+        if self.stage:  # its F belongs to another problem
+            return SCORE if self.stage.is_over_after(at) else None
         objective, totals = self.setting.objective, self.setting.totals
         bound = self.certificate.bound(at) + totals.constant if self.certificate else math.nan
 
@@ -74,7 +80,17 @@ class Recorder:
     def result(self, status: str) -> Result:
         monitor, proven = self.monitor, not math.isnan(self.monitor.bound)
         bound, gap = (monitor.bound, monitor.gap) if proven else (None, None)
-        return Result(self._best(), monitor.best, bound, gap, status, self.k, self.seconds())
+        return Result(
+            self.settings.shown(self._best()),
+            monitor.best,
+            bound,
+            gap,
+            status,
+            self.k,
+            self.seconds(),
+            self.passes,
+            self.facts["smooth"],
+        )
 
     def commit(self, status: str) -> None:
         monitor, seconds = self.monitor, self.seconds()
@@ -93,8 +109,17 @@ class Recorder:
         state = self.method.state() | monitor.state() if self.writer.file else {}
         if state and not np.isfinite(state["x"]).all():
             state["x"] = monitor.x
-        iterate = (self.k, seconds, self.passes, self.settings.objective.confine(self.method.x))
-        self.writer.commit(Snapshot(attributes, self._best(), iterate, state))
+        arrays, best, canvas = (
+            {f"checkpoint/{name}": array for name, array in state.items()},
+            self._best(),
+            self.settings.canvas,
+        )
+        arrays |= {"solution": self.settings.shown(best)} | (
+            {"margin": canvas.margin_of(best)} if canvas and canvas.has_margin else {}
+        )
+        self.writer.commit(
+            Snapshot(attributes, arrays, (self.k, seconds, self.passes, self.settings.shown(self.method.x)))
+        )
 
     def blew_up(self, start: Vector) -> bool:
         """Whether the iterates, rather than a worker, are to blame for a number that is not finite."""

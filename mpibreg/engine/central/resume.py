@@ -9,7 +9,7 @@ from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
 from mpibreg.runlog.writer import Writer
-from mpibreg.settings import Model, Settings
+from mpibreg.settings import Imaging, Model, Settings
 
 _MUST_MATCH = (
     "loss",
@@ -28,15 +28,24 @@ _WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solu
 
 
 def check_options(writer: Writer, settings: Settings) -> None:
-    before, now, log = vars(Model()) | writer.previous["settings"], settings.plain(), settings.logging.log
-    for name in _MUST_MATCH + (("shape",) if settings.objective.roughness else ()):
+    before, now, log = (
+        vars(Model(penalty="quadratic")) | vars(Imaging()) | writer.previous["settings"],
+        settings.plain(),
+        settings.logging.log,
+    )
+    before["border"] = (before["border"] or "open") if "border" in writer.previous["settings"] else "zero"
+    now["border"], camera = now["border"] or "open", ("border", "offset", "gain", "saturation") * bool(settings.canvas)
+    before["saturation"] = "inf" if before["saturation"] == math.inf else before["saturation"]
+    for name in _MUST_MATCH + camera + (("shape",) if settings.objective.roughness else ()):
         if before[name] != (list(now[name]) if isinstance(now[name], tuple) else now[name]):
             raise InputError(
                 f"{log} was run with --{name} {before[name]}, so it cannot be resumed with --{name} {now[name]}. "
                 + _WAY_OUT.format(log=log)
             )
-    then, support = (() if each is None else each for each in (writer.support, settings.objective.support))
-    if not np.array_equal(then, support):
+    support = None if (given := settings.objective.support) is None else settings.shown(given * 1.0) != 0
+    if writer.checkpoint and not np.array_equal(
+        () if writer.support is None else writer.support, () if support is None else support
+    ):
         raise InputError(f"{log} was run with another --support. " + _WAY_OUT.format(log=log))
 
 
@@ -63,5 +72,6 @@ def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | N
     ):
         return None
     objective = math.nan if before["objective"] is None else before["objective"]
-    rest = (before[name] for name in ("lower_bound", "gap", "status", "iterations", "seconds"))
+    rest = [before[name] for name in ("lower_bound", "gap", "status", "iterations", "seconds")]
+    rest += [before.get("passes", 0.0), before.get("smooth", before["settings"]["smooth"])]
     return Result(writer.checkpoint["solution"], objective, *rest)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpibreg.engine.central.grace import Grace
-from mpibreg.engine.central.recorder import Recorder
+from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Observer
 from mpibreg.methods.base import LATE, Order, Reply
@@ -33,7 +33,7 @@ class Serving:
         self.status: str | None = None
 
     def run(self) -> str:
-        """Return the run's final status, or REASSIGN."""
+        """Return the run's final status, REASSIGN or SCORE."""
         self._send(self.method.start())
         next_chores = 0.0
         while not self.status:
@@ -74,8 +74,8 @@ class Serving:
         orders = method.receive(worker, Reply(value, reply.first, reply.second))
         if method.evaluated:
             self._observe()
-        if k >= self.limits.max_iterations:
-            self.status = self.status or "limit"
+        if k >= self.limits.max_iterations and self.status in (None, SCORE):
+            self.status = "limit"
         if (new_epoch or method.evaluated) and not self.status and self.wants_change():
             self.status = REASSIGN
         if not self.status:
@@ -102,7 +102,7 @@ class Serving:
         if self.observer.evaluated:
             state = self.recorder.result("running")
             if self.observer.evaluated(replace(state, x=state.x.copy())):  # the caller may write to x
-                self.status = self.status or "limit"
+                self.status = "limit" if self.status in (None, SCORE) else self.status
 
     def _time_is_up(self) -> None:
         if self.link.now() >= self.end:

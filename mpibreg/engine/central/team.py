@@ -121,6 +121,15 @@ class Team:
                 return tally.sample()
         return None
 
+    def score(self, x: Vector, workers: Collection[int]) -> tuple[float, float]:
+        """The loss of the held-out rows, and the work that it took."""
+        self.gather()
+        for worker in workers:
+            self.order(Order(worker, m.SCORE, x))
+        self.gather()
+        heads = [self.link.replies[worker].head for worker in workers]
+        return sum(float(head[m.VALUE]) for head in heads), sum(float(head[m.ROWS]) for head in heads)
+
     def silent(self) -> dict[int, float]:
         """Seconds of silence, for the workers that are far later than usual."""
         now = self.link.now()

@@ -17,8 +17,10 @@ SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 
 # The engine's own orders. A method's tasks have higher numbers.
 LOAD = 0  # whether to take a checksum; the shares
-SURVEY = 1
+SURVEY = 1  # whether to hold out a tenth of the rows
 STOP = 2  # text, and the solution
+SCORE = 3  # a point, at which the loss of the held-out rows is wanted
+SOLVE = 4  # a piece of a stack: its number, the time left, and β and ε if they are set
 
 # Replies.
 ANSWER, NOT_FINITE, BAD_INPUT, FAILURE, SIGNAL, GOODBYE = range(6)

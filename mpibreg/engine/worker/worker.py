@@ -21,6 +21,7 @@ from mpibreg.inputs.sources import Rows, Source
 from mpibreg.methods import base
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.paper import AsyncWorker
+from mpibreg.methods.tuning import held_out
 from mpibreg.settings import Settings
 
 _ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes
@@ -38,6 +39,19 @@ class Position(NamedTuple):
     threads: int
 
 
+def complaint(reply: m.Message, error: Exception, reading: bool) -> Vector:
+    if isinstance(error, InputError | MemoryError):
+        text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
+        return reply.write_text(m.BAD_INPUT, text) if reading else reply.write_text(m.FAILURE, f"in mid-run. {text}")
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    place = f"{Path(frame.filename).name}, line {frame.lineno}"
+    return reply.write_text(m.FAILURE, f"with {type(error).__name__}: {error} ({place})")
+
+
+def shortened(notes: list[str]) -> list[str]:
+    return [note[:_LONGEST_NOTE] for note in dict.fromkeys(notes)][:_MOST_NOTES]
+
+
 class Worker:
     def __init__(self, position: Position, source: Source, settings: Settings, alarm: Alarm) -> None:
         self.position, self.source, self.settings, self.alarm = position, source, settings, alarm
@@ -49,6 +63,9 @@ class Worker:
         """Of the rows that it holds."""
         self.copies: dict[tuple[int, int], Part | None] = {}
         """Pieces of other workers' rows, with the most recently used last."""
+        self.holding_out = False
+        self.judge: Part | None = None
+        """The held-out rows."""
         self.rule: AsyncWorker | None = None
         self.paced = 0.0
         """The rows of the last order that an emulated cluster would take time over."""
@@ -62,16 +79,11 @@ class Worker:
                 message = self._compute(kind, details)
                 self.reply.head[m.SIZE] = self.paced / self.numbers.size
                 return message
-            return self._load(bool(details[0])) if kind == m.LOAD else self._survey()
-        except (InputError, MemoryError) as error:
-            text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
-            return self.reply.write_text(
-                *((m.BAD_INPUT, text) if kind < base.BEGIN else (m.FAILURE, f"in mid-run. {text}"))
-            )
+            if kind == m.SCORE:
+                return self._score()
+            return self._load(bool(details[0])) if kind == m.LOAD else self._survey(bool(details[0]))
         except Exception as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            place = f"{Path(frame.filename).name}, line {frame.lineno}"
-            return self.reply.write_text(m.FAILURE, f"with {type(error).__name__}: {error} ({place})")
+            return complaint(self.reply, error, reading=kind < base.BEGIN)
 
     def duration(self, took: float) -> float:
         """How long the last order lasts on the emulated cluster, if it really took `took`."""
@@ -132,18 +144,35 @@ class Worker:
                     rows = self.source.take(numbers, self.position.threads)
             except InputError as error:
                 raise InputError(f"The rows cannot be read again: {error} Restore the files and --resume.") from error
-            part = self._part(rows) if rows else None
+            part = self._part(make_block(rows.matrix, self.position.threads), rows) if rows else None
             self.paced = numbers.size  # reading rows takes at least as long as a gradient on them
         self.copies[owner, index] = part
         return part
 
-    def _part(self, rows: Rows) -> Part:
+    def _part(self, block: Block, rows: Rows, chosen: Array | None = None) -> Part | None:
+        """Of all the rows that count, unless some are `chosen`."""
         objective = self.settings.objective
-        block = make_block(rows.matrix, self.position.threads)
-        return Part(block, objective.loss, rows.b, rows.background, objective.support)
+        if chosen is None and not self.holding_out:
+            return Part(block, objective.loss, rows.b, rows.background, objective.support)
+        at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
+        return (
+            Part(block.picked(at), objective.loss, rows.b[at], rows.background[at], objective.support)
+            if at.size
+            else None
+        )
+
+    def _score(self) -> Vector:
+        assert self.held
+        self.judge = self.judge or self._part(*self.held, held_out(self.numbers))
+        if self.judge:
+            self.reply.head[m.VALUE], self.reply.head[m.ROWS] = (
+                self.judge.value(self.order.first),
+                self.numbers.size / 2,
+            )
+        return self.reply.head
 
     def _load(self, wants_checksum: bool) -> Vector:
-        self.held, self.part, self.rule, self.copies = None, None, None, {}  # so that a worker never holds two blocks
+        self.held = self.part = self.judge = self.rule = None  # so that a worker never holds two blocks
         position, source, began = self.position, self.source, time.perf_counter()
         self.shares = tuple(self.order.body[: position.workers].tolist())
         facts: dict[str, Any] = {"rows": 0, "checksum": 0, "entries": 0, "room": True, "seconds": 0.0}
@@ -154,16 +183,18 @@ class Worker:
                 facts["room"] = _ROOM_FOR_COPIES * bytes_of(rows.matrix) < memory.for_a_worker()
                 self.held, self.numbers = (make_block(rows.matrix, position.threads), rows), rows.numbers
                 facts |= {"rows": rows.b.size, "entries": int(self.held[0].entries())}
-        notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
-        return self.reply.write_facts(m.ANSWER, facts | {"notes": notes})
+        return self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(source.notes)})
 
-    def _survey(self) -> Vector:
+    def _survey(self, holding_out: bool) -> Vector:
         assert self.held
-        objective, (block, rows) = self.settings.objective, self.held
-        self.part = part = Part(block, objective.loss, rows.b, rows.background, objective.support)
+        objective, self.holding_out, self.copies, self.part = self.settings.objective, holding_out, {}, None
+        self.part = part = self._part(*self.held)
+        self.judge = self.judge if holding_out else None
+        if part is None:
+            raise InputError("--smooth auto needs more measurements than this for each worker. Use fewer ranks.")
         takes_steps = ALGORITHMS[self.settings.method.algorithm].worker is not None
         totals = part.totals(with_curvature=takes_steps)
-        smoothness = float(objective.geometry.smoothness(objective.loss, part, rows.b))
+        smoothness = float(objective.geometry.smoothness(objective.loss, part, part.measured))
         self.reply.head[m.ROWS], part.work = part.work * part.b.size, 0.0
         facts = {"totals": totals.numbers(), "smoothness": smoothness, "unexplained": part.unexplained}
         return self.reply.write_facts(m.ANSWER, facts, totals.column_sums, *[totals.curvature] * takes_steps)

@@ -1,5 +1,6 @@
 """Files that hold several named arrays: HDF5, with MATLAB v7.3, and NumPy's .npz."""
 
+import json
 import math
 import zipfile
 from pathlib import Path
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 
 from mpibreg.errors import InputError
+from mpibreg.imaging.coordinates import Coordinates
 from mpibreg.inputs import memory
 from mpibreg.inputs.stored import CsrOnDisk, DenseOnDisk, InMemory, Stored, TransposedOnDisk
 
@@ -22,6 +24,7 @@ USUAL_NAMES = {
     "support": ("support",),
 }
 MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
+COORDINATES = "mpibreg_coordinates"  # an attribute of an image in a problem file
 _SPARSE_PARTS = {"data", "indices", "indptr"}
 
 
@@ -59,7 +62,10 @@ def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
         raise InputError(f"{name} holds no numbers.")
     if "MATLAB_class" in node.attrs:
         return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: node[start:stop])
-    return DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
+    stored = DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
+    if COORDINATES in node.attrs:
+        stored.coordinates = Coordinates(**json.loads(node.attrs[COORDINATES]))
+    return stored
 
 
 def _is_other_than_numbers(node: h5py.HLObject) -> bool:

@@ -60,7 +60,7 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
         values, names = values[:, 1:], names[1:]
     if not columns and role != "matrix" and _is_spectrum(values, names, size):
         notes.append(f"{path}: {names[1]!r} is read, and {names[0]!r} is taken for its axis. {path}:1- reads both.")
-        values = values[:, 1:]
+        values, names = values[:, 1:], names[1:]
     table = InMemory(str(path), values, notes)
     table.lines = np.array([number for number, _ in body])
     table.titles = () if columns else names or [""] * values.shape[1]

@@ -1,0 +1,39 @@
+"""A worker that solves whole pieces of a stack, each on its own cores."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from mpibreg.arrays import Vector
+from mpibreg.engine.transport import messages as m
+from mpibreg.engine.worker.worker import Position, complaint, shortened
+from mpibreg.settings import Settings
+
+Solve = Callable[[int, dict[str, Any]], tuple[dict[str, Any], Vector]]
+
+
+class PieceWorker:
+    def __init__(self, position: Position, settings: Settings, solve: Solve) -> None:
+        self.position, self.settings, self.solve = position, settings, solve
+        self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
+        self.passes = 0.0
+
+    def handle(self) -> Vector:
+        _, number, seconds, smooth, epsilon = self.order.head.tolist()
+        changes: dict[str, Any] = {"threads": self.position.threads, "max_time": seconds}
+        if not math.isnan(smooth):  # a tile goes by its frame's first
+            changes |= {"smooth": smooth, "penalty": self.settings.model.penalty}
+            changes |= {} if math.isnan(epsilon) else {"epsilon": epsilon}
+        try:
+            facts, x = self.solve(int(number), changes)
+        except Exception as error:
+            self.passes = 0.0
+            return complaint(self.reply, error, reading=True)
+        self.passes, self.reply.after_text[0, : x.size] = facts["passes"], x
+        text = self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(facts["notes"])})
+        return self.reply.all[: text.size + x.size]
+
+    def duration(self, took: float) -> float:
+        """On an emulated cluster, a gradient on a whole piece takes --pace."""
+        cluster = self.settings.cluster
+        return max(took, cluster.pace * self.passes) * cluster.slow.get(self.position.rank, 1.0)

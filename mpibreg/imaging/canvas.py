@@ -1,0 +1,46 @@
+"""The grid of unknowns: the frame that the camera saw, and the margin from which light falls into it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+
+
+@dataclass(frozen=True)
+class Canvas:
+    frame: tuple[int, ...]
+    margins: tuple[tuple[int, int], ...]  # before and after the frame, along each axis
+    axis_weights: tuple[float, ...] = ()  # of the smoothness penalty
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(size + sum(margin) for size, margin in zip(self.frame, self.margins))
+
+    @property
+    def has_margin(self) -> bool:
+        return self.grid != self.frame
+
+    def frame_of(self, x: Vector) -> Vector:
+        return x.reshape(self.grid)[self._inside()].ravel()
+
+    def margin_of(self, x: Vector) -> Vector:
+        return x[self._outside()]
+
+    def join(self, frame: Vector, margin: Vector) -> Vector:
+        x = self.extend(frame)
+        x[self._outside()] = margin
+        return x
+
+    def extend(self, frame: Array) -> Array:
+        """Fill the margin from the frame's edge."""
+        return np.pad(frame.reshape(self.frame), self.margins, "edge").ravel()
+
+    def _inside(self) -> tuple[slice, ...]:
+        return tuple(slice(before, before + size) for size, (before, _) in zip(self.frame, self.margins))
+
+    def _outside(self) -> Array:
+        outside = np.ones(math.prod(self.grid), bool)
+        outside.reshape(self.grid)[self._inside()] = False
+        return outside

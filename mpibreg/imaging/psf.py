@@ -1,0 +1,74 @@
+"""Point-spread functions: make one, find its centre, and catch what is commonly wrong with one."""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.errors import InputError
+
+GAUSSIAN = "gaussian:"
+_FWHM = math.sqrt(8 * math.log(2))  # standard deviations
+_REACH = 3.5  # standard deviations; beyond them lies a two-thousandth of the light
+_WIDEST = 1000  # pixels
+_CORE = 0.5  # of the peak: the part whose centroid is the centre. Noise hardly moves it, nor do faint wings
+_FLAT = 1.5  # the most that the darkest two fifths may exceed the darkest tenth, if they are a pedestal
+_PEDESTAL = 0.05  # of the sum, from which a pedestal is worth a warning
+_PEAKED = 5.0  # times the pedestal; a flatter PSF, such as a box, is meant so
+
+
+def gaussian(spec: str, spacing: tuple[float, ...]) -> Array:
+    """`spec` has a width in pixels for each axis, or one that is scaled from the last axis by `spacing`."""
+    try:
+        widths = [float(word) for word in spec[len(GAUSSIAN) :].lower().replace(",", "x").split("x")]
+    except ValueError:
+        widths = []
+    if len(widths) not in (1, len(spacing)) or not all(0 < width <= _WIDEST for width in widths):
+        raise InputError(
+            f"--psf {spec}: give the full width at half maximum in pixels, such as gaussian:3 or gaussian:6x3x3."
+        )
+    widths = widths if len(widths) > 1 else [widths[0] * spacing[-1] / step for step in spacing]
+    reaches = [math.ceil(_REACH * width / _FWHM) for width in widths]
+    bells = [
+        np.exp(-0.5 * (np.arange(-reach, reach + 1) * _FWHM / width) ** 2) for width, reach in zip(widths, reaches)
+    ]
+    return reduce(np.multiply.outer, bells)
+
+
+def pedestal(psf: Array) -> float:
+    """The constant that a measured PSF sits on, or 0."""
+    low, high, top = np.quantile(psf, [0.1, 0.4, 1])
+    return float(high) if 0 < high < _FLAT * low and top > _PEAKED * high else 0.0
+
+
+def pedestal_warning(name: str, psf: Array) -> list[str]:
+    level = pedestal(psf)
+    if level * psf.size < _PEDESTAL * psf.sum():
+        return []
+    return [
+        f"warning: {name} sits on a pedestal of {level:.3g}, which is {level * psf.size / psf.sum():.0%} of its sum. "
+        "If that is the camera's offset or stray light, take it off with --pedestal auto."
+    ]
+
+
+def unwrapped(psf: Array) -> Array:
+    """With its peak in the middle, if it is stored in the corners as an FFT has it."""
+    shifts = []
+    for axis, size in enumerate(psf.shape):
+        profile = psf.sum(axis=tuple(other for other in range(psf.ndim) if other != axis))
+        profile = profile - profile.min()
+        at_the_end = size > 3 and profile.argmax() in (0, size - 1)
+        shifts.append(size // 2 if at_the_end and min(profile[0], profile[-1]) > 2 * profile[size // 2] else 0)
+    wrapped = all(shift or size <= 3 for shift, size in zip(shifts, psf.shape)) and any(shifts)
+    return np.roll(psf, shifts, range(psf.ndim)) if wrapped else psf
+
+
+def centre(psf: Array) -> tuple[int, ...]:
+    """The index that stands for no shift. Halfway between two, it is the first, as in SciPy."""
+    core = np.argwhere(psf >= _CORE * psf.max())
+    return tuple(math.ceil(at - 0.51) for at in np.average(core, 0, psf[tuple(core.T)]).tolist())
+
+
+def is_centred(psf: Array) -> bool:
+    return all((size - 1) // 2 <= at <= size // 2 for at, size in zip(centre(psf), psf.shape))

@@ -1,0 +1,94 @@
+"""The choice of β: solve without a tenth of the measurements, along a path, and see which β predicts them best."""
+
+import math
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.model.objective import Objective, Sample
+from mpibreg.model.roughness import RelativeDifference
+from mpibreg.model.totals import Totals
+
+_FOLDS = 10
+FEWEST_ROWS = 2 * _FOLDS
+_RATIO = 3.0  # between neighbours on the path
+_MOST_POINTS = 14
+_FLAT = 1e-4  # a relative gain in the held-out loss that is not worth another point
+# The first point gives R this part of the loss's curvature. For counts, that is a fit to photographs, where the best
+_FIRST, _COUNTS_POWER = 20.0, -0.8  # part falls with this power of an unknown's counts
+_FIRST_WITHOUT_COUNTS = 0.1
+
+# A point of the path is solved until F has fallen by less than this part over so many evaluations.
+_FALL, _OVER = 3e-4, 3
+_MOST_EVALUATIONS = 60
+
+
+def held_out(numbers: Array) -> Array:
+    """One row in every ten, at a place that has no pattern."""
+    mixed = (numbers // _FOLDS + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(40)) % np.uint64(_FOLDS) == numbers % _FOLDS
+
+
+class Path:
+    """It walks downhill in the held-out loss, and ends between the best point and its two neighbours."""
+
+    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float]) -> None:
+        self.points = points
+        """The held-out loss at each β so far."""
+        assert objective.roughness
+        sums, neighbours = totals.column_sums, 2 * sum(objective.roughness.weights()) / objective.roughness.weight
+        level = abs(totals.signal / (sums.sum() or 1.0)) or 1.0
+        if objective.certified:
+            self.first = (
+                _FIRST * max(totals.signal / sums.size, 10.0) ** _COUNTS_POWER * float(sums.mean()) / level / neighbours
+            )
+        else:
+            self.first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
+        self.first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
+
+    def next(self) -> float | None:
+        """None once the path has ended."""
+        betas = sorted(self.points)
+        if len(betas) < 2:
+            return betas[0] / _RATIO if betas else self.first
+        best = min(betas, key=self.points.__getitem__)
+        if len(betas) >= _MOST_POINTS or best not in (betas[0], betas[-1]):
+            return None
+        neighbour = betas[1] if best == betas[0] else betas[-2]
+        if len(betas) > 3 and self.points[neighbour] - self.points[best] <= _FLAT * abs(self.points[best]):
+            return None
+        return best * best / neighbour
+
+    def choice(self) -> float:
+        """For all the measurements, which weigh a ninth more than those that the path saw."""
+        betas = sorted(self.points)
+        at = min(range(len(betas)), key=lambda i: self.points[betas[i]])
+        shift = 0.0
+        if 0 < at < len(betas) - 1:
+            low, middle, high = (self.points[beta] for beta in betas[at - 1 : at + 2])
+            shift = (
+                (low - high) / (2 * (low + high - 2 * middle))
+                if math.isfinite(low + high) and low + high > 2 * middle
+                else 0.0
+            )
+        return betas[at] * _RATIO**shift * _FOLDS / (_FOLDS - 1)
+
+
+class Stage:
+    """One point of the path, which needs far less accuracy than the answer."""
+
+    def __init__(self) -> None:
+        self.best: Sample | None = None
+        self.values: list[float] = []
+        self.evaluations = 0
+
+    def is_over_after(self, at: Sample) -> bool:
+        self.evaluations += 1
+        if self.best is None or at.value <= self.best.value:
+            self.best = at
+            self.values.append(at.value)
+        settled = len(self.values) > _OVER + 1 and self.values[-_OVER - 1] - self.values[-1] <= _FALL * abs(
+            self.values[-1]
+        )
+        return settled or self.evaluations >= _MOST_EVALUATIONS
