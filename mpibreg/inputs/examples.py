@@ -76,7 +76,10 @@ def deblur(size: int = 128, rows: int | None = None, seed: int = 0) -> Example:
     truth.flat[random.integers(truth.size, size=size // 4)] += 3000
     bell = np.exp(-(np.arange(-7, 8) ** 2) / 8)
     psf = np.outer(bell, bell) / bell.sum() ** 2
-    b = random.poisson(Blur(psf, truth.shape, np.arange(truth.size)).matvec(truth.ravel())).reshape(truth.shape)
+    # Rounded, or the FFT's last digits would pick the generator's algorithm, which changes at a mean of 10.
+    b = random.poisson(Blur(psf, truth.shape, np.arange(truth.size)).matvec(truth.ravel()).round(9)).reshape(
+        truth.shape
+    )
     return Example(None, b.astype(float), truth, {"loss": "poisson", "shape": truth.shape}, psf)
 
 

@@ -25,10 +25,11 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
     """Convergence shows all the runs. The other panels show the first, and by default those that it has are drawn."""
     run = runs[0]
     has = {"comparison": bool(dataset(run, "preview")), "smoothing": bool(length(run, "path"))}
+    cluster = run.attrs["workers"] > 1 or not has["comparison"]
     has |= {
         "convergence": not dataset(run, "image"),
-        "delays": True,
-        "timeline": True,
+        "delays": cluster,
+        "timeline": cluster,
         "solution": not has["comparison"],
     }
     if missing := [panel for panel in ("comparison", "smoothing") if panel in (wanted or ()) and not has[panel]]:
@@ -62,11 +63,13 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
 
 
 def _comparison(three: Sequence[Axes], comparison: Comparison, counts: bool) -> None:
-    low, high = grey_range(np.stack(comparison[:2]))
     reach = 4.0 if counts else float(np.nanmax(np.abs(comparison.residual))) or 1.0
     titles = ("Data", "Result", "Residual" + ", in standard deviations" * counts)
     for axes, image, title, style in zip(
-        three, comparison, titles, (*[("gray", low, high)] * 2, ("RdBu_r", -reach, reach))
+        three,
+        comparison,
+        titles,
+        (*(("gray", *grey_range(image)) for image in comparison[:2]), ("RdBu_r", -reach, reach)),
     ):
         axes.set_title(title)
         if image.ndim == 1:

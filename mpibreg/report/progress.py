@@ -56,7 +56,7 @@ class Reporter:
         clock = summary.clock_note(self.simulated, bool(cluster.pace or cluster.slow))
         lines = [f"status      {result.status}: {summary.MEANINGS[result.status]}"]
         lines += summary.accuracy_lines(result.objective, result.lower_bound, result.gap)
-        if self.settings.tuned and result.smooth > 0:
+        if self.settings.tuned and not math.isnan(result.objective):
             lines.append(f"smooth      {result.smooth:.3g}, chosen for the {self.settings.model.penalty} penalty")
         length = f"{result.iterations:,} arrivals in {result.seconds:.3g} s{clock}"
         lines.append(f"run         {self.settings.method.algorithm}, {length}")

@@ -37,7 +37,7 @@ def _rows(problem, repeats):
                 began, x = time.perf_counter(), rival()
                 times[name].append(time.perf_counter() - began)
             values[name] = kl_div(image, signal.fftconvolve(x, psf, "same")).sum()
-        curves.append(solve(1, problem.with_suffix(".log"), problem, "--max-iterations", 100))
+        curves.append(solve(1, problem.with_suffix(".log"), problem, "--max-iterations", 60))
     for name, value in values.items():
         ours = [curve.time_to(value, 0) for curve in curves]
         yield name, f"{value:,.0f}", spread(times[name]), spread(ours), f"{median(times[name]) / median(ours):.1f}"

@@ -14,7 +14,7 @@ from bench.common import CORES, spread, table
 from bench.scenes import airy, bell, best_richardson_lucy, cells, shoot, stars
 
 
-def _sample(name, side=400):
+def _sample(name, side=300):
     image = getattr(data, name)()
     return (color.rgb2gray(image) if image.ndim == 3 else image.astype(float))[:side, :side]
 

@@ -28,7 +28,7 @@ class Slice:
         self.body = (np.hypot(axis / 0.42, axis[:, None] / 0.3) < 1).ravel()
         every_ray = examples.projector(size, size * 25 // 16, bins, (bins - 1) / 2)
         self.view = np.flatnonzero(every_ray.sum(axis=1) > 1e-9) // bins
-        limits = {"maxfun": 2000, "ftol": 1e-15, "gtol": 0, "maxcor": 20}
+        limits = {"maxfun": 2000, "ftol": 1e-13, "gtol": 0, "maxcor": 20}
         self.best = minimize(self.whole, self.start, jac=True, method="L-BFGS-B", bounds=Bounds(0), options=limits).x
 
     def penalty(self, x, bends=False):

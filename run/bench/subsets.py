@@ -45,14 +45,26 @@ def ours(problem, log, workers=0, **options):
         return first_good(problem, zip(*(run.iterates[name] for name in ("passes", "time", "x"))))
 
 
+def _seconds(problem, log, arrival):
+    """Of a run that stores no iterates on the way. It takes the same steps, so its trace has the time."""
+    mpibreg.solve(
+        problem.A, problem.b, background=problem.r, log=log, overwrite=True, log_every=10**6, tol=0.1, **problem.options
+    )
+    with mpibreg.open_run(log) as run:
+        return run.trace["time"][arrival - 1]
+
+
 def _row(case, log, repeats):
     problem = Slice(*case)
     settings = list(itertools.product((25, 50), (1, 2)))
     tried = {each: first_good(problem, winner(problem, *each)) for each in settings}
     quickest = min(settings, key=lambda each: tried[each][1])
-    pairs = [(ours(problem, log), first_good(problem, winner(problem, *quickest))) for _ in range(repeats)]
-    passes, theirs = pairs[0][0][0], min(passes for passes, _ in tried.values())
-    sooner = median(peer[1] / own[1] for own, peer in pairs)
+    passes, theirs = ours(problem, log)[0], min(passes for passes, _ in tried.values())
+    with mpibreg.open_run(log) as run:
+        arrival = run.iterates["k"][np.searchsorted(run.iterates["passes"][:], passes)]
+    sooner = median(
+        first_good(problem, winner(problem, *quickest))[1] / _seconds(problem, log, arrival) for _ in range(repeats)
+    )
     slowed = {"slow": {9: 5, 10: 10}, "balance": False}
     waiting, lenient = (ours(problem, log, 10, grace=grace, **slowed)[1] for grace in (np.inf, None))
     return theirs, passes, theirs / passes, ours(problem, log, 10)[0] / passes, sooner, waiting / lenient
