@@ -18,8 +18,9 @@ from mpibreg.inputs import memory
 from mpibreg.inputs.picture import Picture
 from mpibreg.inputs.problem import read_support
 from mpibreg.inputs.sources import from_arrays, held, held_measurements
+from mpibreg.options import AUTO
 from mpibreg.runlog.reader import open_run
-from mpibreg.settings import AUTO, Settings, imaging_of
+from mpibreg.settings import Settings, imaging_of
 
 # The proof is cautious: at this gap the true error in F is near 1e-5, and the image no longer changes.
 DEBLUR_DEFAULTS: dict[str, Any] = {"smooth": AUTO, "tol": 1e-2}

@@ -13,4 +13,4 @@
 
 # One task more than nodes, dealt in turn, puts rank 0 beside the last worker.
 srun --ntasks=$((SLURM_JOB_NUM_NODES + 1)) --distribution=cyclic --overcommit --cpu-bind=none \
-    python -m mpibreg solve --balance -o "results/run-$SLURM_JOB_ID.h5" --resume "$@"
+    python -m mpibreg solve -o "results/run-$SLURM_JOB_ID.h5" --resume "$@"

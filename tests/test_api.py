@@ -108,6 +108,7 @@ def test_imports_point_one_way():
         "imaging",
         "methods",
         "blocks",
+        "options",
         "settings",
     ]
     layers += ["inputs", "runlog", "engine", "report", "api", "cli"]

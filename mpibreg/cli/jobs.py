@@ -50,6 +50,8 @@ def make_job(
     style = "none" if arguments.quiet else arguments.progress or ("bar" if width else "lines")
     attributes = job.attributes | {"inputs": json.dumps(asdict(problem.absolute()))}
     observer = Reporter(settings, style, width, simulated).observer()
+    stamp = problem.stamp()
+    job = replace(job, readable=lambda: problem.stamp() == stamp)
     return replace(job, attributes=attributes, observer=observer, alarm=alarm, owns_process=True)
 
 

@@ -35,6 +35,8 @@ class Job:
     attributes: dict[str, Any] = field(default_factory=dict)
     datasets: Callable[[], dict[str, Array]] = dict
     """More for a new log, asked for on rank 0 only."""
+    readable: Callable[[], bool] = lambda: True
+    """Whether the problem's files are still as they were."""
     observer: Observer = Observer()
     alarm: Alarm = field(default_factory=Alarm)
     owns_process: bool = False
@@ -67,7 +69,7 @@ class Job:
                 if canvas
                 else read_start(self.start, layout.columns)
             )
-        layout = replace(layout, start=start, attributes=self.constants(layout, writer))
+        layout = replace(layout, start=start, readable=self.readable, attributes=self.constants(layout, writer))
         ending = CentralMachine(team, self.settings, layout, writer, self.observer).run()
         self.observer.ended(ending)
         return ending.result

@@ -25,6 +25,7 @@ from mpibreg.inputs.picture import Picture
 from mpibreg.inputs.problem import read_support
 from mpibreg.inputs.sources import NoRows, Source
 from mpibreg.inputs.stored import Opener
+from mpibreg.methods.tuning import FEWEST_ROWS
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
@@ -64,7 +65,13 @@ class Task:
         piece, endings, notes = self.picture.pieces[number], list[Ending](), list[str]()
         options = {name: value for name, value in self.options.items() if name not in _NOT_FOR_A_PIECE}
         observer = Observer(note=notes.append, warn=notes.append, ended=endings.append)
-        result = run_here(replace(self.piece_job(piece, options | dict(changes)), observer=observer, alarm=alarm))
+        job = self.piece_job(piece, options | dict(changes))
+        source = job.open_source()
+        if source.masked is not None and np.count_nonzero(~source.masked) < (FEWEST_ROWS if job.settings.tuned else 1):
+            note = f"{self.picture.data.name} has a frame or a tile that is nearly all masked. Its result is 0."
+            nothing = dict.fromkeys(("objective", "lower_bound", "gap", "passes"), 0.0)
+            return nothing | {"status": "converged", "notes": [note]}, np.zeros(math.prod(extent(piece.kept)))
+        result = run_here(replace(job, open_source=lambda: source, observer=observer, alarm=alarm))
         if result.status == "interrupted":
             raise KeyboardInterrupt
         inside = tuple(slice(kept.start - read.start, kept.stop - read.start) for read, kept in zip(*piece[1:]))

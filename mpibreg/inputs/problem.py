@@ -1,5 +1,6 @@
 """A problem as the command line names it: a problem file, separate files, or the built-in one."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -54,6 +55,13 @@ class Problem:
         words = {"background": self.background and _is_number(self.background), "mask": self._masks_nan()}
         words["psf"] = (self.psf or "").startswith(GAUSSIAN)
         return {role: spec for role, spec in named.items() if spec and not words.get(role)}
+
+    def stamp(self) -> list[tuple[int, int]]:
+        """It changes when a file that the workers read does."""
+        with contextlib.suppress(OSError, InputError):
+            found = (locate(spec)[0].stat() for role, spec in self.files().items() if role in ("problem", "matrix"))
+            return [(each.st_size, each.st_mtime_ns) for each in found]
+        return []
 
     def absolute(self) -> "Problem":
         return replace(self, **{role: str(Path.cwd() / spec) for role, spec in self.files().items()})

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector, is_operator
+from mpibreg.arrays import Array, Vector, bytes_of, is_operator
 from mpibreg.blocks.block import Picked
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
@@ -34,6 +34,8 @@ class Source(ABC):
     b: Vector
     background: Vector
     masked: Array | None = None
+    rereading = 0
+    """Bytes that reading some rows again takes, beyond those rows."""
     entries = 0
     """Of a stored matrix."""
     shared = True
@@ -85,6 +87,7 @@ class MatrixSource(Source):
         unusable = None if stored.masked is None else np.asarray(stored.masked.all(axis=1))
         self.b, self.background, self.masked = measurements.read(data, loss, self.notes, unusable)
         self.stored: Stored | None = stored
+        self.rereading = bytes_of(stored.array) if isinstance(stored, InMemory) else 0
         self.partition, self.entries = Partition(stored.shape[0]), stored.entries
 
     def matrix(self, rows: Array, threads: int) -> Any:

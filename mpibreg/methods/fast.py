@@ -52,8 +52,8 @@ class Fast:
     def _subset_steps(self) -> Phase[None]:
         """A start that is not constant may be close already, and the first, noisy steps would lose it."""
         steps = int(self.carried.get("subset_steps", [-1 if "moves" in self.carried else 0])[0])
-        constant = self.x[self.x > 0].min() == self.x.max()
-        if worth_resuming(self.setting, steps) and (steps or constant):
+        constant = self.x[self.x > 0].min(initial=np.inf) == self.x.max()
+        if worth_resuming(self.setting, steps) and (steps or constant) and self.setting.totals.signal:
             start = self.x if steps else self.x * self._mass_ratio(self.x)
             self.subsets = SubsetSteps(self.setting, self.crew, start, steps)
             self.x = self.subsets.average
@@ -126,7 +126,8 @@ class Fast:
         """The factor that makes x explain as many counts as there are."""
         totals, loss = self.setting.totals, self.objective.loss
         assert isinstance(loss, CountLoss)
-        return totals.signal / float(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0] @ x)
+        mass = float(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0] @ x)
+        return totals.signal / mass if mass else 1.0
 
     # The protocol
 

@@ -144,6 +144,16 @@ def test_rows_that_cannot_be_read_again(start):
     assert logged("status") == "failed"
 
 
+def test_a_run_whose_files_have_gone_waits_rather_than_copies(start):
+    np.savez("problem", A=PAPER.A, b=PAPER.b)
+    job = under_way(start, "--matrix", "problem.npz", "--data", "problem.npz", "--pace", 0.05)
+    os.remove("problem.npz")
+    (sleeper := job.rank(2)).suspend()
+    time.sleep(1)
+    sleeper.resume()
+    assert (job.wait(), logged("status")) == (0, "converged"), job.output
+
+
 def test_a_second_job_on_one_output_is_refused(start, cli):
     job = under_way(start, ranks=2)
     for flag in ("--resume", "--overwrite"):

@@ -1,6 +1,7 @@
 """One image: the margin, the PSF, the camera, and the choice of β."""
 
 import json
+import shlex
 import shutil
 
 import numpy as np
@@ -106,7 +107,7 @@ def test_unequal_voxels_are_smoothed_by_their_slopes_and_a_psf_of_another_pixel_
     volume, point = np.random.default_rng(0).poisson(50, (5, 6, 7)), np.pad([[[1.0]]], 1)
     save("v.tif", volume, 0.1), save("psf.tif", point, 0.1), save("coarse.tif", point, 0.2)
     assert "pixel size of 0.2 um" in cli("--data", "v.tif", "--psf", "coarse.tif")[2]
-    assert cli(*"--data v.tif --psf psf.tif --border zero --smooth 0.02 -o run.h5".split())[0] == 0
+    assert cli(*shlex.split("--data v.tif --psf psf.tif --border zero --smooth 0.02 -o run.h5"))[0] == 0
     log = read_log("run.h5")
     x, squares = log["solution"].reshape(volume.shape), []
     squares = [(np.diff(x, axis=axis) ** 2).sum() / step**2 for axis, step in enumerate((3, 1, 1))]
@@ -164,7 +165,7 @@ def test_a_deblurring_of_version_0_1_keeps_its_border(cli):
     assert (
         cli("replay", "blur-run-v1.h5", "blur-v1.h5")[0] == cli("blur-v1.h5", "--smooth", 0.01, "-o", "new.h5")[0] == 0
     )
-    assert cli(*"--data p.npz --psf p.npz --smooth 0.01 --resume -o blur-run-v1.h5".split())[0] == 0
+    assert cli(*shlex.split("--data p.npz --psf p.npz --smooth 0.01 --resume -o blur-run-v1.h5"))[0] == 0
     A = np.array([signal.convolve(unit.reshape(8, 8), problem["psf"], "same").ravel() for unit in np.eye(64)]).T
     minimum = cvxpy_minimum("poisson", A, problem["b"].ravel(), shape=(8, 8), smooth=0.01)[0]
     assert [read_log(name)["objective"] for name in ("new.h5", "blur-run-v1.h5")] == pytest.approx(

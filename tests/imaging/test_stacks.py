@@ -1,6 +1,7 @@
 """Channels, times and tiles, from a file to a file."""
 
 import json
+import shlex
 import tracemalloc
 
 import numpy as np
@@ -56,12 +57,18 @@ def test_axes_that_nothing_settles_are_asked_for():
     assert mpibreg.deblur(flat("YXS"), PSF, axes="YXC") == pytest.approx(flat("YXS"), rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_dark_or_missing_frame_does_not_spoil_the_others():
+    stack = np.array([0, np.nan, 40])[:, None, None] * np.ones((12, 10))
+    assert mpibreg.deblur(stack, PSF, axes="TYX") == pytest.approx(np.nan_to_num(stack), abs=1e-3)
+
+
 def test_each_channel_has_its_own_psf_also_in_a_problem_file(cli):
     psfs = [np.pad(bell(1, 1), 3), bell(2, 2)]
     data = np.array([shoot(0.2 + examples.phantom(40), psf, 1000).data for psf in psfs])
     alone = [mpibreg.deblur(channel, psf, smooth=0.001, tol=1e-4) for channel, psf in zip(data, psfs)]
     np.savez("p.npz", b=data, psf=psfs)
-    assert cli(*"convert --data p.npz --psf p.npz --axes CYX --smooth 0.001 -o p.h5".split())[0] == 0
+    assert cli(*shlex.split("convert --data p.npz --psf p.npz --axes CYX --smooth 0.001 -o p.h5"))[0] == 0
     assert cli("p.h5", "-o", "run.h5")[0] == 0
     assert read_log("run.h5")["image"] == pytest.approx(np.array(alone), rel=1e-9)
 

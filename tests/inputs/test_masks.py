@@ -1,5 +1,6 @@
 """Data that is not to be used, and the forms that Python's callers bring."""
 
+import shlex
 from datetime import timedelta
 from pathlib import Path
 
@@ -80,32 +81,14 @@ def test_a_mask_and_a_support_go_through_convert_resume_and_replay(cli):
     mask, support = np.arange(40) % 7 == 0, np.arange(6) != 2
     for name, array in {"A": matrix, "b": np.where(mask, np.nan, b), "support": support}.items():
         np.save(name, array)
-    assert (
-        cli(
-            *[
-                "convert",
-                "--matrix",
-                "A.npy",
-                "--data",
-                "b.npy",
-                "--mask",
-                "nan",
-                "--support",
-                "support.npy",
-                "--background",
-                "0.1",
-                "-o",
-                "p.h5",
-            ]
-        )[0]
-        == 0
-    )
-    assert cli(*["simulate", "p.h5", "--workers", "3", "--max-iterations", "12", "-o", "run.h5"])[0] == 0
-    assert cli(*["p.h5", "--resume", "-o", "run.h5"])[0] == cli("replay", "run.h5")[0] == 0
+    words = "convert --matrix A.npy --data b.npy --mask nan --support support.npy --background 0.1 -o p.h5"
+    assert cli(*shlex.split(words))[0] == 0
+    assert cli(*shlex.split("simulate p.h5 --workers 3 --max-iterations 12 -o run.h5"))[0] == 0
+    assert cli(*shlex.split("p.h5 --resume -o run.h5"))[0] == cli("replay", "run.h5")[0] == 0
     log, minimum = read_log("run.h5"), cvxpy_minimum("poisson", matrix[~mask][:, support], b[~mask], r=0.1)[0]
     assert (log["objective"], log["masked"], log["solution"][2]) == (pytest.approx(minimum, rel=1e-4), 6, 0)
     np.save("support", ~support)
-    assert "another --support" in cli(*["p.h5", "--support", "support.npy", "--resume", "-o", "run.h5"])[2]
+    assert "another --support" in cli(*shlex.split("p.h5 --support support.npy --resume -o run.h5"))[2]
 
 
 def test_python_takes_the_command_lines_spellings():

@@ -49,10 +49,13 @@ def test_quick_workers_step_while_slow_ones_keep_their_rows(scan):
 @pytest.mark.parametrize("words", ["--slow 9:5,10:10", "--slow 4:6 --no-balance", "--hiccups 0.05:30 --jitter 0.3"])
 def test_a_run_under_delays_resumes_in_either_phase_and_replays(cli, words):
     cli("generate", "emission", "--size", 48, "-o", "p.h5")
+    cli("p.h5", "--tol", 1e-7, "-o", "undisturbed.h5")
+    minimum = read_log("undisturbed.h5")["objective"]
     for arrivals in (400, 1500):
         assert cli("simulate", "p.h5", *words.split(), "--max-iterations", arrivals, "-o", f"{arrivals}.h5")[0] == 0
         assert cli("p.h5", "--resume", "-o", f"{arrivals}.h5")[0] == 0
-        assert read_log(f"{arrivals}.h5")["status"] == "converged"
+        log = read_log(f"{arrivals}.h5")
+        assert (log["status"] in ("converged", "settled"), log["objective"]) == (True, pytest.approx(minimum, 1e-5))
         assert cli("replay", f"{arrivals}.h5")[0] == 0
 
 

@@ -27,6 +27,7 @@ _BANDS = 32
 
 @dataclass(frozen=True)
 class Loaded:
+    shares: Shares
     rows: dict[int, int]  # of each member: a worker that takes part
     checksum: str
     entries: int
@@ -81,6 +82,7 @@ def load(
         raise InputError("Every measurement is masked, so the data say nothing about x.")
     entries = [each["entries"] for each in members.values()]
     return Loaded(
+        shares,
         {worker: each["rows"] for worker, each in members.items()},
         f"{sum(each['checksum'] for each in members.values()) % MODULUS:016x}",
         sum(entries) if all(entries) else 0,

@@ -162,7 +162,7 @@ class Farm:
         value, bound = total("objective"), total("lower_bound")
         proven = not (self._tiled or math.isnan(bound) or len(self.solved) < len(self.pieces))
         gap = max(row["gap"] for row in self.solved.values()) if proven else None
-        smooth = float(np.median([row["smooth"] for row in self.solved.values()] or math.nan))
+        smooth = float(np.median([row["smooth"] for row in self.solved.values() if row["smooth"] >= 0] or math.nan))
         passes = total("passes") / len(self.pieces) if self.solved else 0.0
         return Result(
             np.zeros(0), value, bound if proven else None, gap, status, self.k, self._seconds(), passes, smooth

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from statistics import median_low
 
 import numpy as np
@@ -22,7 +22,10 @@ _RATIOS = 64
 
 
 class Grace:
-    def __init__(self, grace: float, team: Team, assignment: Assignment, movable: bool) -> None:
+    def __init__(
+        self, grace: float, team: Team, assignment: Assignment, movable: bool, readable: Callable[[], bool]
+    ) -> None:
+        self.readable = readable
         self.grace, self.team, self.speeds, self.movable = grace, team, team.speeds, movable
         self.members, self.shares = list(assignment.rows), assignment.shares
         used = assignment.bands.sum(axis=0) > 0
@@ -54,6 +57,10 @@ class Grace:
             self.debt, self.due = max(0.0, self.debt - (now - self.due)), now
         self.arrivals += 1
 
+    def allows(self, copying: bool) -> bool:
+        """Whether others may go on. If the files have gone, a copy would fail, and waiting is better."""
+        return not copying or self.readable()
+
     def went_on(self, copying: bool) -> None:
         self.debt = 0.0 if copying else self.debt
 
@@ -73,6 +80,8 @@ class Grace:
             for worker, since in self.team.busy.items():
                 self._expect(worker, since, self.team.sizes.get(worker, self.size))
         slow = self._slow_workers()
+        if slow - self.slow and not self.allows(self.movable):
+            slow &= self.slow
         changed, self.slow = sorted(slow ^ self.slow), slow
         for worker in changed:
             yield SLOW if worker in slow else QUICK, worker

@@ -8,6 +8,7 @@ import numpy as np
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
+from mpibreg.methods.base import State
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Imaging, Model, Settings
 
@@ -58,6 +59,15 @@ def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
             f"{log} belongs to a different problem: A, b, the background, the mask or --storage has changed. "
             + _WAY_OUT.format(log=log)
         )
+
+
+def restore(writer: Writer, settings: Settings, monitor: Monitor) -> State:
+    """Give the monitor its part of the checkpoint, and return the method's."""
+    saved, canvas = writer.checkpoint, settings.canvas
+    if not writer.previous["dropped"]:  # its F was that of a smaller problem
+        best = canvas.join(saved["solution"], saved["margin"]) if canvas and canvas.has_margin else saved["solution"]
+        monitor.restore(saved, best)
+    return {name: array for name, array in saved.items() if name not in ("solution", "margin", *monitor.state())}
 
 
 def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | None:

@@ -110,6 +110,7 @@ class Serving:
             return
         assert self.grace
         late = sorted(self.team.busy.keys() & set(self.method.awaited()))
+        late = late if late and self.grace.allows(self.method.copying) else []
         self.watching = bool(late)
         if late:
             self.grace.went_on(self.method.copying)

@@ -1,5 +1,6 @@
 """A worker that solves whole pieces of a stack, each on its own cores."""
 
+import gc
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,15 @@ from mpibreg.settings import Settings
 
 Solve = Callable[[int, dict[str, Any]], tuple[dict[str, Any], Vector]]
 
+# A finished solve holds its vectors in reference cycles. Collecting them takes as long as solving a tenth of this.
+_UNCOLLECTED = 100_000  # unknowns
+
 
 class PieceWorker:
     def __init__(self, position: Position, settings: Settings, solve: Solve) -> None:
         self.position, self.settings, self.solve = position, settings, solve
         self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
-        self.passes = 0.0
+        self.passes, self.uncollected = 0.0, 0
 
     def handle(self) -> Vector:
         _, number, seconds, smooth, epsilon = self.order.head.tolist()
@@ -29,6 +33,10 @@ class PieceWorker:
         except Exception as error:
             self.passes = 0.0
             return complaint(self.reply, error, reading=True)
+        self.uncollected += x.size
+        if self.uncollected > _UNCOLLECTED:
+            gc.collect()
+            self.uncollected = 0
         self.passes, self.reply.after_text[0, : x.size] = facts["passes"], x
         text = self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(facts["notes"])})
         return self.reply.all[: text.size + x.size]

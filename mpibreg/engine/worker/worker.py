@@ -180,7 +180,7 @@ class Worker:
             if rows := source.load(position.rank, self.shares, position.threads):
                 facts["seconds"] = time.perf_counter() - began
                 facts["checksum"] = source.checksum(rows) % MODULUS if wants_checksum else 0
-                facts["room"] = _ROOM_FOR_COPIES * bytes_of(rows.matrix) < memory.for_a_worker()
+                facts["room"] = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
                 self.held, self.numbers = (make_block(rows.matrix, position.threads), rows), rows.numbers
                 facts |= {"rows": rows.b.size, "entries": int(self.held[0].entries())}
         return self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(source.notes)})

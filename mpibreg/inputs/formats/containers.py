@@ -18,7 +18,7 @@ USUAL_NAMES = {
     "matrix": ("A", "matrix"),
     "data": ("b", "data"),
     "background": ("background", "r"),
-    "x0": ("x0", "solution", "x"),
+    "x0": ("x0", "image", "solution", "x"),
     "psf": ("psf",),
     "mask": ("mask",),
     "support": ("support",),
