@@ -7,18 +7,31 @@ from mpibreg.errors import InputError, RunError
 from mpibreg.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mpibreg.api import deblur, solve
+    from mpibreg.api import deblur, reconstruct, solve
     from mpibreg.engine.outcome import Result
     from mpibreg.model.geometries import Geometry
     from mpibreg.model.losses import Loss
     from mpibreg.runlog.reader import Run, open_run
 
-__all__ = ["Geometry", "InputError", "Loss", "Result", "Run", "RunError", "__version__", "deblur", "open_run", "solve"]
+__all__ = [
+    "Geometry",
+    "InputError",
+    "Loss",
+    "Result",
+    "Run",
+    "RunError",
+    "__version__",
+    "deblur",
+    "open_run",
+    "reconstruct",
+    "solve",
+]
 
 # Loaded on first use, so that --help does not wait for NumPy.
 _HOMES = {
     "solve": "api",
     "deblur": "api",
+    "reconstruct": "api",
     "Result": "engine.outcome",
     "Geometry": "model.geometries",
     "Loss": "model.losses",

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Array
+from mpibreg.engine.central.resume import as_it_was
 from mpibreg.engine.job import Job, run_here
 from mpibreg.engine.outcome import SOLVED, Observer, Result
 from mpibreg.engine.picture_job import StackJob, Task
 from mpibreg.engine.signals import Alarm
+from mpibreg.engine.volume_job import RECONSTRUCT_DEFAULTS, volume_job
 from mpibreg.errors import InputError, RunError
 from mpibreg.imaging.psf import GAUSSIAN
 from mpibreg.inputs import memory
 from mpibreg.inputs.picture import Picture
 from mpibreg.inputs.problem import read_support
+from mpibreg.inputs.scan import FILES, Scanning, scan_of_arrays
 from mpibreg.inputs.sources import from_arrays, held, held_measurements
 from mpibreg.options import AUTO
-from mpibreg.runlog.reader import open_run
 from mpibreg.settings import Settings, imaging_of
 
 # The proof is cautious: at this gap the true error in F is near 1e-5, and the image no longer changes.
@@ -34,6 +36,7 @@ def solve(
     x0: Any = None,
     mask: Any = None,
     support: Any = None,
+    weights: Any = None,
     comm: Any = None,
     callback: Callable[[Result], object] | None = None,
     verbose: bool = False,
@@ -55,6 +58,8 @@ def solve(
         Goes with `b`, and is true at the measurements to leave out. The masks of NumPy's masked arrays count too.
     support : array, optional
         True where x may be other than 0. With `comm`, every rank passes it.
+    weights : array, optional
+        Goes with `b`. The loss "least-squares" becomes ½ Σ w (z − b)².
     comm : mpi4py intracommunicator, optional
         Every rank of it must call, with the same options. Without it, no MPI is loaded.
     callback : callable, optional
@@ -81,6 +86,9 @@ def solve(
     KeyboardInterrupt
         On every rank after Ctrl-C, once the log has its checkpoint.
     """
+    kept = as_it_was(options) if comm is None or comm.rank == 0 else None
+    kept = kept if comm is None else comm.bcast(kept)  # the log may be on a disk that only rank 0 sees
+    options = options | {name: value for name, value in (kept or {}).items() if options.get(name) is None}
 
     def make_job() -> Job:
         settings = Settings.of(options, None if support is None else read_support(held("support", support)))
@@ -88,7 +96,9 @@ def solve(
             raise InputError("Rank 0 is the central machine and holds no rows: it passes None for A and b.")
         return Job(
             settings,
-            lambda: from_arrays(A, b, background, mask, settings.objective.loss, settings.cluster.storage),
+            lambda: from_arrays(
+                A, b, background, mask, weights, loss=settings.objective.loss, storage=settings.cluster.storage
+            ),
             start=None if x0 is None else held("x0", x0),
             observer=_observer(settings, callback, verbose),
         )
@@ -104,6 +114,7 @@ def deblur(
     x0: Any = None,
     mask: Any = None,
     support: Any = None,
+    weights: Any = None,
     verbose: bool = False,
     **options: Any,
 ) -> Array:
@@ -115,7 +126,7 @@ def deblur(
         Its NaN and masked pixels are left out. Give `axes`, such as "CYX", if it has channels or times.
     psf : array or str
         The point-spread function, one for each channel if it has that axis too, or "gaussian:FWHM".
-    background, x0, mask, support, verbose
+    background, x0, mask, support, weights, verbose
         As for `solve`, in the shape of the image or of one frame.
     **options
         The options of `mpibreg deblur` with underscores, such as `axes`, `offset`, `gain` and `smooth`.
@@ -132,7 +143,7 @@ def deblur(
     """
     options = DEBLUR_DEFAULTS | {name: value for name, value in options.items() if value is not None}
     kernel = psf if isinstance(psf, str) and psf.startswith(GAUSSIAN) else held("psf", psf)
-    picture = Picture(held_measurements(image, background, mask, "image"), kernel, *imaging_of(options))
+    picture = Picture(held_measurements(image, background, mask, weights, "image"), kernel, *imaging_of(options))
     job = Task(
         picture,
         options,
@@ -140,15 +151,50 @@ def deblur(
     ).job()
     sharp = np.zeros(picture.data.shape, np.float32 if picture.data.dtype == np.float32 else float)
     job = replace(job, observer=_observer(job.settings, None, verbose))
-    result = _run(lambda: replace(job, sink=sharp) if isinstance(job, StackJob) else job, None)
+    result = _run(lambda: replace(job, sink=sharp), None)
     if not isinstance(job, StackJob):
         sharp.ravel()[:] = result.x
-    elif job.settings.logging.resume:  # some pieces may be from an earlier call
-        with open_run(str(job.settings.logging.log)) as run:
-            sharp.ravel()[:] = run.solution
+    _warn_unless_solved(result)
+    return sharp
+
+
+def reconstruct(sinogram: Any, angles: Any, *, verbose: bool = False, **options: Any) -> Array:
+    """Turn a parallel-beam scan into a volume. The rotation axis and the smoothness are found from the data.
+
+    Parameters
+    ----------
+    sinogram : array
+        Line integrals, as (view, slice, bin) or (view, bin). With `flat`, the counts behind the object. With
+        loss="poisson", the counts of an emission scan. NaN and masked entries are left out.
+    angles : array or str
+        In degrees, one for each view; or "FIRST:LAST" with the last left out.
+    **options
+        The options of `mpibreg reconstruct` with underscores, such as `center`, `slices` and `smooth`. `flat`,
+        `dark`, `mask`, `weights`, `background`, `support` and `x0` are arrays.
+
+    Returns
+    -------
+    ndarray
+        (slice, row, column), or (row, column) for (view, bin), with the axis in the middle and turned as
+        `skimage.transform.iradon` has it. Its values are attenuation for each pixel's length.
+
+    Raises
+    ------
+    InputError, RunError, KeyboardInterrupt
+        As `solve` does. If a limit ends the run, there is a warning.
+    """
+    options = RECONSTRUCT_DEFAULTS | {name: value for name, value in options.items() if value is not None}
+    arrays = {role: options.pop(role) for role in FILES if role in options}
+    scan = scan_of_arrays(sinogram, angles, arrays, Scanning.out_of(options), imaging_of(options)[1])
+    job = volume_job(scan, options)
+    volume = np.zeros(scan.shape, job.volume.precision)
+    _warn_unless_solved(_run(lambda: replace(job, sink=volume, observer=_observer(job.settings, None, verbose)), None))
+    return volume[0] if scan.is_flat else volume
+
+
+def _warn_unless_solved(result: Result) -> None:
     if result.status not in SOLVED:
         _warn(f"The run's status is {result.status}, so this is only the best image so far.")
-    return sharp
 
 
 def _warn(text: str) -> None:

@@ -23,6 +23,8 @@ _NUMBERS = {
     "saturation": (False, True, False),
     "pedestal": (True, False, False),
     "tile": (False, False, True),
+    "center": (True, False, False),
+    "slab": (False, False, True),
     "gamma": (True, False, False),
     "epsilon": (True, False, False),
     "step": (False, False, False),
@@ -36,9 +38,9 @@ _NUMBERS = {
     "log_every": (False, False, True),
     "checkpoint_every": (False, False, False),
 }
-_SPELLINGS: dict[str, Any] = {"shape": values.shape, "slow": values.slowdowns}
+_SPELLINGS: dict[str, Any] = {"shape": values.shape, "slow": values.slowdowns, "slices": values.span}
 _SPELLINGS |= dict.fromkeys(("max_time", "stall_timeout", "checkpoint_every"), values.duration)
-_SWITCHES = ("nonnegative", "balance", "drop_stalled", "resume", "overwrite")
+_SWITCHES = ("nonnegative", "balance", "drop_stalled", "resume", "overwrite", "keep_rings")
 
 
 def without_aliases(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,6 +71,10 @@ def _parsed(name: str, value: Any) -> Any:
         return value
 
 
+def _is_index(value: Any) -> bool:
+    return value is None or (isinstance(value, numbers.Integral) and int(value) >= 0)
+
+
 def checked(name: str, value: Any) -> Any:
     flag, value = "--" + name.replace("_", "-"), _parsed(name, value)
     if name in _SWITCHES:
@@ -91,6 +97,13 @@ def checked(name: str, value: Any) -> Any:
         if not 1 <= len(sizes) <= 3 or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes):
             raise InputError(f"--shape takes 1 to 3 sizes above 0, such as 100x100, not {value!r}.")
         return tuple(map(int, sizes))
+    if name == "slices":
+        ends = (value.start, value.stop) if isinstance(value, slice | range) and value.step in (None, 1) else value
+        if not isinstance(ends, tuple | list) or len(ends) != 2 or not all(_is_index(end) for end in ends):
+            raise InputError(
+                f"--slices takes the first slice and the one after the last, such as 100:108, not {value!r}."
+            )
+        return tuple(ends)
     if name == "slow":
         if not isinstance(value, Mapping) or not all(1 <= factor < math.inf for factor in value.values()):
             raise InputError(f"--slow takes a factor from 1 up for each rank, not {value!r}.")

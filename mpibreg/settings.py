@@ -118,7 +118,7 @@ class Settings:
             raise InputError("--drop-stalled needs --stall-timeout, to say when a worker has stalled.")
         return cls(
             model,
-            replace(method, algorithm=_algorithm(method, objective)),
+            replace(method, algorithm=_algorithm(method, objective, bool(given.keys() & {"step", "geometry"}))),
             limits,
             cluster,
             logging,
@@ -130,6 +130,11 @@ class Settings:
     @property
     def tuned(self) -> bool:
         return self.model.smooth == AUTO
+
+    @property
+    def needs_curvature(self) -> bool:
+        """In the totals. `fast` for counts asks for it with its first gradient, after the subset steps."""
+        return not (ALGORITHMS[self.method.algorithm].searches and self.objective.of_counts)
 
     def shown(self, x: Vector) -> Vector:
         """x as its user knows it: zero outside the support, and without the margin."""
@@ -220,10 +225,13 @@ def _roughness(model: Model, canvas: Canvas | None) -> Roughness | None:
     )
 
 
-def _algorithm(method: Method, objective: Objective) -> str:
-    applies = objective.certified and objective.geometry in GEOMETRIES.values()
+def _algorithm(method: Method, objective: Objective, in_the_papers_terms: bool) -> str:
+    """Least squares with a step or a geometry of its own has always meant `async`, where those have a use."""
+    applies = objective.of_squares or (objective.of_counts and objective.geometry in GEOMETRIES.values())
     if method.algorithm and method.algorithm not in ALGORITHMS:
         raise InputError(f"There is no algorithm {method.algorithm!r}. The algorithms are {', '.join(ALGORITHMS)}.")
     if method.algorithm == "fast" and not applies:
-        raise InputError("--algorithm fast is for kl and poisson in their own geometry. Use async, sync or piag.")
-    return method.algorithm or ("fast" if applies else "async")
+        raise InputError(
+            "--algorithm fast is for kl, poisson and least-squares, each in its own geometry. Use async, sync or piag."
+        )
+    return method.algorithm or ("fast" if applies and not (objective.of_squares and in_the_papers_terms) else "async")

@@ -43,6 +43,21 @@ def shape(text: str) -> tuple[int, ...]:
     return tuple(int(size) for size in re.findall(r"\d+", text))
 
 
+def span(text: str) -> tuple[int | None, int | None]:
+    """FIRST:LAST with the last left out, where either may be missing; or one number."""
+    if not (found := re.fullmatch(r"(\d{1,9})?(:)?(\d{1,9})?", text)) or not (found[2] or found[1] and not found[3]):
+        raise ArgumentTypeError(f"{text!r} is not FIRST:LAST, such as 100:108")
+    first, last = (int(each) if each else None for each in (found[1], found[3]))
+    return (first, last) if found[2] else (first, (first or 0) + 1)
+
+
+def are_numbers(text: str) -> bool:
+    try:
+        return bool([float(part) for part in text.split(":")])
+    except ValueError:
+        return False
+
+
 def slowdowns(text: str) -> dict[int, float]:
     """RANK:FACTOR or FIRST-LAST:FACTOR, with commas between them; or none."""
     factors: dict[int, float] = {}

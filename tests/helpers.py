@@ -56,6 +56,10 @@ def cvxpy_minimum(loss, A, b, l1=0.0, r=0.0, low=None, high=None, shape=None, sm
     return problem.value, x.value
 
 
+def distance(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
 def low_counts(seed, m=90, n=30):
     random = np.random.default_rng(seed)
     A = random.random((m, n)) * (random.random((m, n)) < 0.3)

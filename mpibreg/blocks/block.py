@@ -15,6 +15,9 @@ FUSED_FROM = 500_000
 LEAST_SLOPE = -20.0
 """In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch."""
 
+PROBES = 6
+_PROBE_SPREAD = 0.6  # the variance of the logarithm of their mean square is 0.39, and this leaves room for chance
+_UNSEEN = 1e-28  # of the largest column's squares: the rounding of an FFT
 
 # Neighbouring rows go to a subset together, since memory delivers a run twice as fast as single rows.
 _RUN = 16
@@ -66,6 +69,17 @@ class Block:
     def squares(self, weights: Vector) -> Vector:
         """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
         return np.abs(denoised(self.rmatvec(weights * self.row_sums)))
+
+    def probed_squares(self) -> Vector:
+        """Σᵢ aᵢⱼ² for entries of any sign, from random rows. Differences that chance would explain are evened out."""
+        random = np.random.default_rng(0)
+        squares = sum(self.rmatvec(random.standard_normal(self.shape[0])) ** 2 for _ in range(PROBES)) / PROBES
+        assert isinstance(squares, np.ndarray)
+        if (seen := squares > _UNSEEN * squares.max()).any():
+            logs = np.log(squares[seen])
+            kept = max(0.0, 1 - _PROBE_SPREAD / (float(logs.var()) or 1.0))
+            squares[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()))
+        return squares * seen
 
     def moments(self, weights: Callable[[], Vector]) -> tuple[Vector, Vector | None]:
         """The column sums, and `squares` too where they come for free."""

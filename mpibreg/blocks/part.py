@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Array, Vector, is_operator, is_sparse
-from mpibreg.blocks.block import FUSED_FROM, Block, MatrixBlock
+from mpibreg.blocks.block import FUSED_FROM, PROBES, Block, MatrixBlock
 from mpibreg.errors import InputError
 from mpibreg.model.losses import CountLoss, Loss, Poisson
 from mpibreg.model.totals import Totals
@@ -57,13 +57,17 @@ class Part:
         if sums.min() < 0:
             raise InputError(f"The operator has negative entries, which --loss {self.loss.name} does not allow.")
 
-    def totals(self, with_curvature: bool) -> Totals:
+    def totals(self, with_curvature: bool, estimated: bool = False) -> Totals:
+        """An `estimated` curvature may cost more than a bound on it, and is closer."""
         sums, scales = self.column_sums(), self.loss.scales(self.measured[self.live])
         if isinstance(self.loss, CountLoss):
             self._refuse_negative(sums)
         counts = (float(values[self.live].sum()) for values in (self.b, self.background))
         scales = scales[scales > 0]
         numbers = (*counts, self.constant, float(scales.sum()), float(scales.size), float(np.log(scales).sum()))
+        if with_curvature and estimated and type(self.block) is Block:
+            self.work += PROBES / 2
+            return Totals(sums, self._confined(self.block.probed_squares()), *numbers)
         return Totals(sums, self.curvature() if with_curvature else np.zeros(0), *numbers)
 
     def column_sums(self) -> Vector:

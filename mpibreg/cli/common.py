@@ -34,8 +34,13 @@ def options_of(arguments: argparse.Namespace, problem: Problem) -> dict[str, Any
 
 def check_not_an_input(output: str, inputs: list[str]) -> None:
     for spec in inputs:
-        if os.path.exists(output) and locate(spec)[0].samefile(output):
+        if os.path.exists(output) and os.path.samefile(_file_of(spec), output):
             raise InputError(f"{output} is also an input. Give -o another name.")
+
+
+def _file_of(spec: str) -> str | Path:
+    """A folder or a pattern names no single file."""
+    return os.devnull if os.path.isdir(spec) or (not os.path.exists(spec) and "*" in spec) else locate(spec)[0]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from mpibreg.errors import InputError
 from mpibreg.inputs.files import reading
 from mpibreg.inputs.formats.text import read_text
 
-_REQUIRED = {"deblur": ["--output=given", "given"]}  # the flags have these already
+_REQUIRED = dict.fromkeys(("deblur", "reconstruct"), ["--output=given", "given"])  # the flags have these already
 
 
 def apply_config(command: str, arguments: argparse.Namespace) -> None:
@@ -29,7 +29,7 @@ def apply_config(command: str, arguments: argparse.Namespace) -> None:
     reader = parser.build(command)
     for key, value in table.items():
         name = key.replace("_", "-").lower()
-        name = "output" if name == "o" or (name == "log" and command != "deblur") else name
+        name = "output" if name == "o" or (name == "log" and command not in _REQUIRED) else name
         if name == "no-balance" and isinstance(value, bool):
             name, value = "balance", not value
         if name in ("config", "command") or (name != "output" and name.replace("-", "_") not in vars(arguments)):

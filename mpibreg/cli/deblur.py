@@ -1,29 +1,24 @@
 """mpibreg deblur"""
 
 import argparse
-from pathlib import Path
+from typing import TYPE_CHECKING
 
-from mpibreg.cli import launcher, solve
+from mpibreg.cli import one_step
+from mpibreg.engine.signals import Alarm
 from mpibreg.errors import InputError
+
+if TYPE_CHECKING:
+    from mpibreg.engine.job import Job
 
 
 def run(arguments: argparse.Namespace) -> int:
-    output = Path(arguments.output)
-    arguments.log = arguments.log or str(output.with_name(f"{output.stem}.log.h5"))
-    code = solve.run(arguments, _defaults)
-    if code == 0 and (launcher.rank_and_size() or (0,))[0] == 0:
-        from mpibreg.cli import export
-
-        arguments.overwrite = arguments.overwrite or arguments.resume
-        export.write(arguments, arguments.log, None)
-    return code
+    return one_step.run(arguments, _job)
 
 
-def _defaults(arguments: argparse.Namespace) -> None:
-    """Fill in what no flag and no config gave, and refuse an output now that would be refused after the work."""
+def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool) -> "Job":
     from mpibreg.api import DEBLUR_DEFAULTS
-    from mpibreg.cli.common import check_not_an_input, problem_of
-    from mpibreg.report.export import writer_for
+    from mpibreg.cli.common import problem_of
+    from mpibreg.cli.jobs import make_job
 
     arguments.psf = arguments.psf or getattr(arguments, "psf_flag", None)
     if not arguments.psf:
@@ -31,7 +26,5 @@ def _defaults(arguments: argparse.Namespace) -> None:
     for name, value in DEBLUR_DEFAULTS.items():
         if getattr(arguments, name) is None:
             setattr(arguments, name, value)
-    writer_for(Path(arguments.output), dimensions=2)
-    check_not_an_input(arguments.output, list(problem_of(arguments).files().values()))
-    if Path(arguments.output).exists() and not (arguments.overwrite or arguments.resume):
-        raise InputError(f"{arguments.output} already exists. Use --overwrite to replace it.")
+    one_step.check_outputs(arguments, list(problem_of(arguments).files().values()))
+    return make_job(arguments, workers, alarm, central)

@@ -4,6 +4,7 @@ import argparse
 
 from mpibreg.cli.common import output_file
 from mpibreg.errors import InputError
+from mpibreg.inputs.ellipsoids import write_scan
 from mpibreg.inputs.examples import EXAMPLES
 from mpibreg.inputs.picture import Picture
 from mpibreg.inputs.problem_writer import write_problem
@@ -16,6 +17,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.seed < 0:
         raise InputError("--seed must not be negative.")
     given = {name: value for name in ("size", "rows", "seed") if (value := getattr(arguments, name))}
+    if arguments.example == "scan":
+        with output_file(arguments, []) as stream:
+            shape = write_scan(stream, **given, **({"slices": arguments.slices} if arguments.slices else {}))
+        say(f"Wrote {one_line(arguments.output)}: {shape[0]:,} views of {shape[1]:,} slices and {shape[2]:,} bins")
+        return 0
+    if arguments.slices:
+        raise InputError("--slices is for the example scan.")
     with output_file(arguments, []) as stream:
         example = EXAMPLES[arguments.example](**given)
         data = held_measurements(example.b, example.background)

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from mpibreg.cli import launcher, parser, world
+from mpibreg.cli import parser, world
 from mpibreg.errors import InputError, RunError
 from mpibreg.report.terminal import warn
 
@@ -17,8 +17,8 @@ EXIT_CODES = {"diverged": 3, "interrupted": 75}
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words.pop(0) if words and words[0] in parser.COMMANDS else "solve"
-    first = (launcher.rank_and_size() or (0,))[0] == 0
-    if not first and (command not in ("solve", "deblur") or {"-h", "--help", "--version"} & set(words)):
+    first = world.is_first()
+    if not first and (command not in ("solve", "deblur", "reconstruct") or {"-h", "--help", "--version"} & set(words)):
         return 0
     try:
         arguments = parser.build(command).parse_intermixed_args(words)

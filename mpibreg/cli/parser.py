@@ -7,11 +7,12 @@ from mpibreg import values
 from mpibreg.errors import InputError
 from mpibreg.version import VERSION
 
-EXAMPLES = ("paper", "tomography", "emission", "deblur", "least-squares", "nonnegative", "hellinger", "phase")
+EXAMPLES = ("paper", "tomography", "emission", "deblur", "scan", "least-squares", "nonnegative", "hellinger", "phase")
 PANELS = ("convergence", "delays", "timeline", "solution", "comparison", "smoothing")
 COMMANDS = {
     "solve": "solve a problem, on MPI ranks or in this process (the default command)",
     "deblur": "sharpen an image or a stack, with nothing to tune",
+    "reconstruct": "turn a parallel-beam scan into a volume, with nothing to tune",
     "inspect": "show a run's status, accuracy, settings and delays",
     "plot": "draw convergence, delays, a timeline and the solution",
     "export": "write a run's solution as an array, a table or an image",
@@ -27,6 +28,8 @@ _USES = {
   mpibreg --matrix A.npz --data b.csv --shape 100x100 --smooth 2
   mpibreg --data image.tif --psf psf.tif --smooth auto""",
     "deblur": "  mpibreg deblur image.tif psf.tif -o sharp.tif\n  mpibreg deblur stars.fits gaussian:3.2 -o sharp.fits",
+    "reconstruct": "  mpibreg reconstruct scan.h5 -o volume.tif\n"
+    "  mpibreg reconstruct 'view_*.tif' --flat flats.tif --angles 0:180 --slices 500:508 -o look.tif",
     "inspect": "  mpibreg inspect run.h5\n  mpibreg inspect run.h5 --follow",
     "plot": "  mpibreg plot fast.h5 async.h5 -o figure.png\n  mpibreg plot run.h5 --only solution -o x.pdf",
     "export": "  mpibreg export run.h5 -o x.npy\n  mpibreg export run.h5 -o image.tif",
@@ -45,7 +48,7 @@ class Parser(argparse.ArgumentParser):
 def build(command: str) -> Parser:
     epilog = f"examples:\n{_USES[command]}"
     if command == "solve":
-        listed = "\n".join(f"  {name:10}{text}" for name, text in COMMANDS.items())
+        listed = "\n".join(f"  {name:13}{text}" for name, text in COMMANDS.items())
         epilog += f"\n\ncommands, each with its own --help:\n{listed}\n\nexit codes:\n"
         epilog += "  0 solved or a limit reached, 1 failed, 2 bad input, 3 diverged, 75 interrupted"
     parser = Parser(
@@ -86,6 +89,27 @@ def _picture(parser: Parser) -> None:
     _with_the_data(group)
 
 
+def _scan(parser: Parser) -> None:
+    group = parser.add_argument_group(
+        "input", "Data Exchange, NXtomo, or an array of (view, slice, bin) or (view, bin)."
+    )
+    group.add_argument("data", metavar="scan", help="a file, or a folder or a quoted pattern of TIFF files")
+    group.add_argument(
+        "--angles", metavar="FILE", help="or FIRST:LAST in degrees, the last left out (default: the file's)"
+    )
+    group.add_argument(
+        "--flat", metavar="FILE", help="flat fields, or their level. With none, the scan is line integrals"
+    )
+    group.add_argument("--dark", metavar="FILE", help="dark fields, or their level")
+    group.add_argument("--center", type=float, metavar="BIN", help="the rotation axis, counted from 0 (default: found)")
+    group.add_argument("--slices", type=values.span, metavar="FIRST:LAST", help="only these, with the last left out")
+    _switch(group, "--keep-rings", "leave the detector's stripes in")
+    group.add_argument(
+        "--slab", type=values.count, metavar="SLICES", help="the most that a rank holds (default: 4 to 32)"
+    )
+    _with_the_data(group)
+
+
 def _imaging(parser: Parser) -> None:
     group = parser.add_argument_group("images", "For a problem with a PSF.")
     group.add_argument(
@@ -104,12 +128,17 @@ def _imaging(parser: Parser) -> None:
 def _with_the_data(group: Any) -> None:
     group.add_argument("--background", metavar="FILE", help="r, added to Ax: a file or a number")
     group.add_argument("--mask", metavar="FILE", help="nonzero at the measurements to leave out; or nan")
+    group.add_argument("--weights", metavar="FILE", help="of each measurement's square in least-squares")
     group.add_argument("--support", metavar="FILE", help="nonzero where x may be; it is 0 elsewhere")
 
 
 def _model(parser: Parser) -> None:
     group = parser.add_argument_group("objective", "A problem file may set these. Flags win.")
-    group.add_argument("--loss", metavar="NAME", help="poisson (default), kl, least-squares or phase")
+    group.add_argument(
+        "--loss",
+        metavar="NAME",
+        help="poisson, kl, least-squares or phase (default: poisson; least-squares for a scan)",
+    )
     group.add_argument(
         "--geometry",
         metavar="NAME",
@@ -133,7 +162,7 @@ def _model(parser: Parser) -> None:
 
 def _method(parser: Parser) -> None:
     group = parser.add_argument_group("method")
-    group.add_argument("--algorithm", metavar="NAME", help="fast (default for poisson and kl), async, sync or piag")
+    group.add_argument("--algorithm", metavar="NAME", help="fast (the default, where it applies), async, sync or piag")
     group.add_argument("--step", type=float, help="step as a multiple of 1/L; not used by fast (default 0.99)")
     group.add_argument(
         "--grace",
@@ -216,7 +245,9 @@ def _log(parser: Parser) -> None:
 
 def _result(parser: Parser) -> None:
     group = parser.add_argument_group("output")
-    group.add_argument("-o", "--output", required=True, metavar="FILE", help="the result: .tif, .fits, .npy or .png")
+    group.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the result: .tif, .fits, .h5, .npy or .png"
+    )
     group.add_argument("--log", metavar="FILE", help="the run log (default: NAME.log.h5 beside the result)")
     _logging(parser, group)
 
@@ -259,12 +290,14 @@ def _generate(parser: Parser) -> None:
     parser.add_argument("example", choices=EXAMPLES)
     parser.add_argument("--size", type=values.count, metavar="N", help="unknowns, or the side of the image")
     parser.add_argument("--rows", type=values.count, metavar="M", help="measurements; for tomography, about that many")
+    parser.add_argument("--slices", type=values.count, metavar="N", help="of a scan")
     parser.add_argument("--seed", type=int, default=0)
 
 
 _FLAGS = {
     "solve": (_files, _imaging, _model, _method, _cluster, _log),
     "deblur": (_picture, _imaging, _model, _method, _cluster, _result),
+    "reconstruct": (_scan, _model, _method, _cluster, _result),
     "simulate": (_files, _imaging, _model, _method, _simulation, _log),
     "inspect": (_run, _inspect),
     "plot": (_plot, _output),
@@ -277,6 +310,7 @@ _ARGUMENTS = {
     "solve": "[solve] [problem.h5]",
     "simulate": "simulate [problem.h5]",
     "deblur": "deblur IMAGE PSF -o FILE",
+    "reconstruct": "reconstruct SCAN -o FILE",
     "inspect": "inspect run.h5",
     "plot": "plot run.h5 [more.h5 ...] -o FILE",
     "export": "export run.h5 -o FILE",

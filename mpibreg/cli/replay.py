@@ -20,15 +20,15 @@ def run(arguments: argparse.Namespace) -> int:
     with open_run(arguments.run) as log:
         if log.attrs["loss"] not in LOSSES or log.attrs["geometry"] not in GEOMETRIES:
             raise InputError(f"{log.path} used a loss or a geometry from Python code, which replay cannot load.")
+        if dataset(log, "image"):
+            raise InputError(
+                f"{log.path} is a stack or a volume. One worker solved each piece, so there is nothing to replay."
+            )
         problem = problem_of(arguments)
         if problem.built_in:
             if not log.attrs["inputs"]:
                 raise InputError(f"{log.path} was solved from Python. Give its rows, in order, as --matrix and --data.")
             problem = Problem(**log.attrs["inputs"])
-        if dataset(log, "image"):
-            raise InputError(
-                f"{log.path} is a stack, whose pieces do not depend on their order: there is nothing to replay."
-            )
         options = log.attrs["settings"]
         if problem.is_picture:
             options = AS_RELEASED | options

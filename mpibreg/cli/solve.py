@@ -3,14 +3,17 @@
 import argparse
 import os
 from collections.abc import Callable
+from typing import Any
 
 from mpibreg.cli import world
 from mpibreg.cli.main import EXIT_CODES
 from mpibreg.engine.signals import Alarm
 
+MakeJob = Callable[[argparse.Namespace, int, Alarm, bool], Any]
+"""It takes the arguments once the config file has had its say, the workers' count, and whether this is rank 0."""
 
-def run(arguments: argparse.Namespace, complete: Callable[[argparse.Namespace], object] = id) -> int:
-    """`complete` sees the arguments once the config file has had its say."""
+
+def run(arguments: argparse.Namespace, own_job: MakeJob | None = None) -> int:
     # Set before NumPy loads, or every rank starts a pool of threads for the whole node.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -25,8 +28,7 @@ def run(arguments: argparse.Namespace, complete: Callable[[argparse.Namespace], 
 
     def job() -> Job:
         apply_config(arguments.command, arguments)
-        complete(arguments)
-        return make_job(arguments, comm.size - 1 if comm else 1, alarm, central=not comm or comm.rank == 0)
+        return (own_job or make_job)(arguments, comm.size - 1 if comm else 1, alarm, not comm or comm.rank == 0)
 
     if comm is None:
         try:

@@ -39,6 +39,10 @@ def join() -> Any:
     return MPI.COMM_WORLD
 
 
+def is_first() -> bool:
+    return (launcher.rank_and_size() or (0,))[0] == 0
+
+
 def joined() -> bool:
     mpi = sys.modules.get("mpi4py.MPI")
     return bool(mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1)

@@ -1,7 +1,7 @@
 """A job, and how to run one inside this process: on the real clock or on a simulated one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
+from mpibreg.engine.central.farm import Farm
 from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Ending, Observer, Result
@@ -24,6 +25,8 @@ from mpibreg.inputs.sources import MatrixSource, OperatorSource, Source
 from mpibreg.inputs.stored import Opener
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
+
+_OF_THE_CLUSTER = ("log", "output", "resume", "overwrite", "slow", "pace", "stall_timeout", "drop_stalled", "balance")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Job:
     alarm: Alarm = field(default_factory=Alarm)
     owns_process: bool = False
     """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
+    sink: Array | None = None
+    """Gets a solution that is solved in pieces, where there is to be one in memory."""
 
     def claim_log(self, workers: int) -> Writer:
         writer = Writer(self.settings.logging, workers)
@@ -71,6 +76,15 @@ class Job:
             )
         layout = replace(layout, start=start, readable=self.readable, attributes=self.constants(layout, writer))
         ending = CentralMachine(team, self.settings, layout, writer, self.observer).run()
+        self.observer.ended(ending)
+        return ending.result
+
+    def harvest(self, farm: Farm) -> Result:
+        """Play the central machine's part for work that comes in pieces."""
+        ending = farm.run()
+        if self.sink is not None and "image" in farm.writer.planned:
+            for i in range(len(self.sink)):
+                self.sink[i] = farm.writer.stored("image", i)
         self.observer.ended(ending)
         return ending.result
 
@@ -117,6 +131,22 @@ def run_here(job: Job) -> Result:
     return _run(job, (threads,), LocalLink)
 
 
+def without_the_cluster(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that a worker solves a piece with."""
+    return {name: value for name, value in options.items() if name not in _OF_THE_CLUSTER}
+
+
+def solve_piece(job: Job) -> tuple[Ending, dict[str, Any]]:
+    """In this process, with what rank 0 is to be told of it."""
+    endings, notes = list[Ending](), list[str]()
+    result = run_here(replace(job, observer=Observer(note=notes.append, warn=notes.append, ended=endings.append)))
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    bound = math.nan if result.lower_bound is None else result.lower_bound
+    facts = {"x": None, "lower_bound": bound, "epsilon": endings[0].epsilon, "path": endings[0].path, "notes": notes}
+    return endings[0], vars(result) | facts
+
+
 def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float]) -> Result:
     job = replace(job, attributes=job.attributes | {"simulated": True})
     return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch))
@@ -132,6 +162,14 @@ def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], L
             return ending.result
         link = connect(job.in_process_workers(source, threads))
         sizes = (source.partition, source.columns, source.entries)
-        layout = Layout(*sizes, (1.0,) * len(threads), source.shared, threads, threads[0])
+        layout = Layout(
+            *sizes,
+            (1.0,) * len(threads),
+            source.shared,
+            threads,
+            threads[0],
+            spectrum=source.spectrum,
+            guess=source.guess,
+        )
         with numerics(blas_threads(source, threads[0])):
             return job.conduct(job.team(link), layout, writer)

@@ -67,6 +67,10 @@ class Ending:
     """None if this call ran nothing."""
     remarks: tuple[str, ...] = ()
     epsilon: float | None = None
+    first: float = math.nan
+    """F at the first point that was evaluated."""
+    path: tuple[tuple[float, float], ...] = ()
+    """Each β that was tried, with its held-out loss."""
 
     @classmethod
     def before_the_start(cls, columns: int = 0) -> "Ending":

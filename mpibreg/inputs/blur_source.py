@@ -30,7 +30,7 @@ class BlurSource(Source):
         need, advice = 8 * VECTORS_IN_MEMORY * self.columns, "Give a smaller --tile."
         memory.require(need, f"Deblurring {picture.data.name}, with {self.columns:,} unknowns,", advice, once=True)
         counts, measurements = picture.measured(piece.read, self.notes)
-        self.b, self.background, self.masked = measurements.read(counts, picture.loss, self.notes)
+        self.b, self.background, self.masked, self.weights = measurements.read(counts, picture.loss, self.notes)
         self.partition = Partition(self.b.size, strip=self.b.size // self.image[0])
         self.single = bool(settings) and self._single_will_do(settings)
 

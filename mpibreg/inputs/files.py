@@ -110,4 +110,7 @@ def _read_npy(path: Path) -> Stored:
         numbers = np.fromfile(path, dtype, (stop - start) * width, offset=offset + start * width * dtype.itemsize)
         return numbers.reshape(stop - start, *inner)
 
-    return (TransposedOnDisk if fortran and inner else DenseOnDisk)(str(path), shape, dtype, read)
+    stored = (TransposedOnDisk if fortran and inner else DenseOnDisk)(str(path), shape, dtype, read)
+    # This map is dropped at once, so its pages do not add up.
+    stored.box = lambda parts: np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[parts]
+    return stored

@@ -1,4 +1,4 @@
-"""The data, their background and their mask, read and checked together."""
+"""The data, their background, their mask and their weights, read and checked together."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mpibreg.errors import InputError
 from mpibreg.inputs.checks import checked_vector
 from mpibreg.inputs.files import reading
 from mpibreg.inputs.stored import Opener, Stored
-from mpibreg.model.losses import Loss
+from mpibreg.model.losses import LeastSquares, Loss
 
 NAN = "nan"
 """The mask that leaves out the measurements that are NaN."""
@@ -21,6 +21,7 @@ class Measured(NamedTuple):
     b: Vector
     background: Vector
     masked: Array | None  # true at the measurements to leave out
+    weights: Vector | None
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Measurements:
     data: Opener
     background: Opener | None = None
     mask: Opener | str | None = None
+    weights: Opener | None = None
 
     def read(self, data: Stored, loss: Loss | None, notes: list[str], unusable: Array | None = None) -> Measured:
         """`data` is `self.data`, opened. `unusable` marks rows to leave out for a reason of their own."""
@@ -42,12 +44,25 @@ class Measurements:
                 masked |= np.isnan(values[role])
         if callable(self.mask):
             masked |= flags(self.mask(size), notes, True, data)
+        weights = _read_weights(self.weights(size), data, loss, notes, masked) if self.weights else None
+        masked |= False if weights is None else weights == 0
         used = masked if masked.any() else None
         for role, stored in arrays.items():
             values[role] = checked_vector(
                 stored, values[role], role, loss, notes, used if values[role].size == size else None
             )
-        return Measured(values["data"], np.broadcast_to(values.get("background", 0.0), size), used)
+        return Measured(values["data"], np.broadcast_to(values.get("background", 0.0), size), used, weights)
+
+
+def _read_weights(stored: Stored, data: Stored, loss: Loss | None, notes: list[str], masked: Array) -> Vector:
+    if loss is not None and type(loss) is not LeastSquares:
+        raise InputError(f"--weights goes with --loss least-squares, not {loss.name}.")
+    weights = np.where(masked, 0.0, _flat(stored, data, notes, may_be_one=True))
+    if not (good := (weights >= 0) & (weights < np.inf)).all():
+        row, column = divmod(at := int(good.argmin()), width := max(1, weights.size // stored.shape[0]))
+        place = stored.place(row, column if width > 1 else None) if stored.entries > 1 else stored.name
+        raise InputError(f"{place}: a weight must be a finite number from 0 up, not {weights[at]:g}.")
+    return weights
 
 
 def flags(stored: Stored, notes: list[str], unknown: bool, like: Stored | None = None) -> Array:

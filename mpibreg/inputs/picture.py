@@ -82,8 +82,8 @@ class Picture:
         place = "" if whole else f"[{', '.join(f'{part.start}:{part.stop}' for part in region)}]"
         counts = InMemory(self.data.name + place, np.ma.array(values, mask=masked))
         counts.dtype, counts.lines = self.data.dtype, self.data.lines if whole else None
-        background, mask = self.measurements.background, self.measurements.mask
-        others = (self.matching(each, region) if callable(each) else each for each in (background, mask))
+        given = (self.measurements.background, self.measurements.mask, self.measurements.weights)
+        others = (self.matching(each, region) if callable(each) else each for each in given)
         return counts, Measurements(lambda size: counts, *others)  # type: ignore[arg-type]
 
     def matching(self, open_: Opener, region: Region) -> Opener:

@@ -30,7 +30,7 @@ FIRST_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "ed
 STORED_OPTIONS = (*FIRST_OPTIONS, "penalty", "gamma", "epsilon", *vars(Imaging()))
 AS_RELEASED = {"border": "zero", "axes": ALL_SPACE}
 """What a PSF meant in version 0.1, and still means in the files of that version."""
-_ARRAYS = {"matrix": "A", "data": "b"} | {role: role for role in ("psf", "background", "mask", "support")}
+_ARRAYS = {"matrix": "A", "data": "b"} | {role: role for role in ("psf", "background", "mask", "support", "weights")}
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Problem:
     x0: str | None = None
     mask: str | None = None
     support: str | None = None
+    weights: str | None = None
 
     @property
     def built_in(self) -> bool:
@@ -96,7 +97,8 @@ class Problem:
 
     def _measurements(self) -> Measurements:
         parts = self._openers()
-        return Measurements(parts["data"], parts.get("background"), NAN if self._masks_nan() else parts.get("mask"))
+        mask = NAN if self._masks_nan() else parts.get("mask")
+        return Measurements(parts["data"], parts.get("background"), mask, parts.get("weights"))
 
     def notes(self) -> list[str]:
         """Warnings about files that were read in a way that their owner may not expect."""
@@ -118,7 +120,9 @@ class Problem:
         if self.matrix or self.psf:
             specs.pop("psf" if self.matrix else "matrix", None)
         specs, gaps = specs | self.files() | ({"psf": self.psf} if self.psf else {}), bool(self.mask or self.psf)
-        parts = {role: opener(spec, role, gaps and role in ("data", "background")) for role, spec in specs.items()}
+        parts = {
+            role: opener(spec, role, gaps and role in ("data", "background", "weights")) for role, spec in specs.items()
+        }
         if self.background and _is_number(self.background):
             parts["background"] = held("--background", float(self.background))
         if self.built_in:

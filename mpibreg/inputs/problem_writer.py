@@ -27,8 +27,9 @@ def write_problem(
             file["b"] = source.b
             _write_matrix(file, source)
             arrays |= {"background": source.background if source.background.any() else None, "mask": source.masked}
+            arrays["weights"] = source.weights
         file.update({name: array for name, array in arrays.items() if array is not None})
-        newer = set(file.attrs) - set(FIRST_OPTIONS) or {"mask", "support"} & set(file)
+        newer = set(file.attrs) - set(FIRST_OPTIONS) or {"mask", "support", "weights"} & set(file)
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION if newer else 1)
 
 
@@ -44,7 +45,7 @@ def _write_picture(file: h5py.File, picture: Picture) -> None:
     file.update(
         {
             name: open_(data.entries).whole()
-            for name, open_ in (("background", others.background), ("mask", others.mask))
+            for name, open_ in (("background", others.background), ("mask", others.mask), ("weights", others.weights))
             if callable(open_)
         }
     )

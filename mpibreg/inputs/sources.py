@@ -8,6 +8,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector, bytes_of, is_operator
 from mpibreg.blocks.block import Picked
+from mpibreg.blocks.weighted import scaled_rows
 from mpibreg.errors import InputError
 from mpibreg.inputs import memory
 from mpibreg.inputs.checks import checked_matrix
@@ -16,6 +17,7 @@ from mpibreg.inputs.files import reading
 from mpibreg.inputs.measurements import NAN, Measurements
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.inputs.stored import InMemory, Opener, Stored
+from mpibreg.methods.base import Spectrum
 from mpibreg.model.losses import Loss
 
 VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
@@ -34,6 +36,10 @@ class Source(ABC):
     b: Vector
     background: Vector
     masked: Array | None = None
+    weights: Vector | None = None
+    spectrum: Spectrum | None = None
+    guess = 0.0
+    """At the best β, or 0 for none."""
     rereading = 0
     """Bytes that reading some rows again takes, beyond those rows."""
     entries = 0
@@ -55,7 +61,13 @@ class Source(ABC):
     def take(self, rows: Array, threads: int) -> Rows | None:
         """Those of these rows that are not masked."""
         rows = rows if self.masked is None else rows[~self.masked[rows]]
-        return Rows(self.matrix(rows, threads), self.b[rows], self.background[rows], rows) if rows.size else None
+        if not rows.size:
+            return None
+        matrix, b, background = self.matrix(rows, threads), self.b[rows], self.background[rows]
+        if self.weights is None:
+            return Rows(matrix, b, background, rows)
+        roots = np.sqrt(self.weights[rows])
+        return Rows(scaled_rows(matrix, roots), roots * b, roots * background, rows)
 
     def checksum(self, rows: Rows) -> int:
         return checksum(rows.matrix, rows.b, rows.background)
@@ -85,7 +97,7 @@ class MatrixSource(Source):
         data = measurements.data(stored.shape[0])
         self._check_sizes(stored.name, stored.shape, data)
         unusable = None if stored.masked is None else np.asarray(stored.masked.all(axis=1))
-        self.b, self.background, self.masked = measurements.read(data, loss, self.notes, unusable)
+        self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes, unusable)
         self.stored: Stored | None = stored
         self.rereading = bytes_of(stored.array) if isinstance(stored, InMemory) else 0
         self.partition, self.entries = Partition(stored.shape[0]), stored.entries
@@ -109,7 +121,7 @@ class OperatorSource(Source):
             raise InputError("A is a complex operator. It must be real.")
         self.operator, data = operator, measurements.data(None)
         self._check_sizes("A", tuple(map(int, operator.shape)), data)
-        self.b, self.background, self.masked = measurements.read(data, loss, self.notes)
+        self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes)
         self.partition = Partition(self.b.size, strip=1)
 
     def matrix(self, rows: Array, threads: int) -> Any:
@@ -126,6 +138,16 @@ class NoRows(Source):
         return np.zeros((0, 0))
 
 
+class Pieces(NoRows):
+    """To the transport, a row is a piece of a stack or a slice, and `columns` sets the size of a message."""
+
+    shared = True
+
+    def __init__(self, count: int, columns: int) -> None:
+        super().__init__()
+        self.partition, self.columns = Partition(count), columns
+
+
 def held(name: str, array: Any) -> Opener:
     """An opener for an array that is already in memory."""
 
@@ -140,7 +162,9 @@ def held(name: str, array: Any) -> Opener:
     return open_
 
 
-def held_measurements(b: Any, background: Any = None, mask: Any = None, name: str = "b") -> Measurements:
+def held_measurements(
+    b: Any, background: Any = None, mask: Any = None, weights: Any = None, name: str = "b"
+) -> Measurements:
     if isinstance(mask, str) and mask.lower() != NAN:
         raise InputError(f"mask takes an array or 'nan', not {mask!r}.")
     if isinstance(background, str):
@@ -153,17 +177,18 @@ def held_measurements(b: Any, background: Any = None, mask: Any = None, name: st
         held(name, b),
         None if background is None else held("background", background),
         NAN if by_nan else None if mask is None or mask is np.ma.nomask else held("mask", mask),
+        None if weights is None else held("weights", weights),
     )
 
 
-def from_arrays(A: Any, b: Any, background: Any, mask: Any, loss: Loss, storage: str | None) -> Source:
-    """The rows that a caller holds."""
+def from_arrays(A: Any, b: Any, *others: Any, loss: Loss, storage: str | None) -> Source:
+    """The rows that a caller holds. `others` are b's background, mask and weights."""
     if (A is None and b is None) or (getattr(A, "shape", (1,))[:1] == (0,) and np.size(b) == 0):
         return NoRows()
     if A is None or b is None:
         raise InputError("Give both A and b. A rank with no rows passes None for both.")
     if is_operator(A):
-        return OperatorSource(A, held_measurements(b, background, mask), loss)
-    source = MatrixSource(held("A", A), held_measurements(b, background, mask), loss, storage)
+        return OperatorSource(A, held_measurements(b, *others), loss)
+    source = MatrixSource(held("A", A), held_measurements(b, *others), loss, storage)
     source.shared = False
     return source

@@ -129,6 +129,9 @@ class Sliced(Stored):
 
 
 class DenseOnDisk(Stored):
+    box: Callable[[tuple[slice, ...]], Array] | None = None
+    """Reads a box, where that takes less than reading its whole rows."""
+
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int], Array]):
         super().__init__(name, shape, dtype)
         self.read = read
@@ -140,9 +143,12 @@ class DenseOnDisk(Stored):
         self._fill(taken, rows)
         return taken
 
+    def region(self, parts: tuple[slice, ...]) -> Array:
+        return np.array(self.box(parts), float) if self.box else super().region(parts)
+
     def _fill(self, taken: Array, rows: Array) -> None:
         width = math.prod(self.shape[1:])
-        for at, start, stop in _runs(rows):
+        for at, start, stop in runs(rows):
             for slab in slabs(stop - start, width):
                 taken[at + slab.start : at + slab.stop] = self.read(start + slab.start, start + slab.stop)
 
@@ -175,7 +181,7 @@ class CsrOnDisk(Stored):
         memory.require(size * (np.dtype(dtype).itemsize + 4), f"A worker's part of {self.name}", _MORE_NODES)
         data: Array = np.empty(size, dtype)
         indices: Array = np.empty(size, _index_type(size, self.shape[1]))
-        for at, start, stop in _runs(rows):
+        for at, start, stop in runs(rows):
             for slab in slabs(int(indptr[stop] - indptr[start])):
                 source = slice(indptr[start] + slab.start, indptr[start] + slab.stop)
                 target = slice(starts[at] + slab.start, starts[at] + slab.stop)
@@ -221,7 +227,7 @@ def _csr(data: Array, indices: Array, indptr: Array, columns: int) -> Any:
     return csr_array(arrays, shape=(indptr.size - 1, columns))
 
 
-def _runs(rows: Array) -> Iterator[tuple[int, int, int]]:
+def runs(rows: Array) -> Iterator[tuple[int, int, int]]:
     """For each stretch of consecutive rows: its position in `rows`, its first row, and the row after it."""
     breaks = np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1).tolist()
     for at, end in zip(breaks, breaks[1:]):

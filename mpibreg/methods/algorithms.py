@@ -7,6 +7,7 @@ from functools import partial
 from mpibreg.methods import paper
 from mpibreg.methods.base import Method, Setting, State
 from mpibreg.methods.fast import Fast, load_loops
+from mpibreg.methods.squares import FastSquares
 from mpibreg.model.objective import Objective
 from mpibreg.threads import Threads
 
@@ -34,8 +35,12 @@ class Algorithm:
             self.load_loops(objective, threads)
 
 
+def _fast(setting: Setting, state: State) -> Method:
+    return (Fast if setting.objective.of_counts else FastSquares)(setting, state)
+
+
 ALGORITHMS = {
-    "fast": Algorithm(Fast, searches=True, balances=True, load_loops=load_loops),
+    "fast": Algorithm(_fast, searches=True, balances=True, load_loops=load_loops),
     "async": Algorithm(partial(paper.Driver, paper.AsyncCentral), paper.AsyncWorker),
     "sync": Algorithm(partial(paper.Driver, paper.SyncCentral), paper.AsyncWorker),
     "piag": Algorithm(partial(paper.Driver, paper.PiagCentral), paper.PiagWorker, proven=False),

@@ -44,6 +44,15 @@ class Reply(NamedTuple):
     second: Vector
 
 
+class Spectrum(NamedTuple):
+    """How AᵀA and R's Hessian respond to each wave in a plane of x, as `rfft2` orders them. Both have a mean of 1."""
+
+    plane: tuple[int, int]
+    padded: tuple[int, int]
+    of_data: Array
+    of_penalty: Array
+
+
 @dataclass(frozen=True)
 class Setting:
     objective: Objective
@@ -54,6 +63,7 @@ class Setting:
     entries: int = 0  # of A that are not zero, or 0 if it cannot give a subset of its rows cheaply
     movable: bool = False  # a worker may copy another's rows
     threads: Threads | None = None  # for compiled loops; None is NumPy
+    spectrum: Spectrum | None = None  # if A has one
 
 
 class Method(Protocol):

@@ -16,10 +16,10 @@ from mpibreg.methods.vectors import sweep
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Sample, ray_step
 
-_ARMIJO = 1e-4  # the part of the promised fall that a trial must deliver
-_SHORTER = (0.1, 0.5)  # the least and the most of its length that the step after a failed trial keeps
+ARMIJO = 1e-4  # the part of the promised fall that a trial must deliver
+SHORTER = (0.1, 0.5)  # the least and the most of its length that the step after a failed trial keeps
 _LEAST_LENGTH = 1e-30
-_UNCLIPPED = (1.0, 0.3, 0.1)  # clipping can turn a good direction uphill, and a shorter step is clipped less
+UNCLIPPED = (1.0, 0.3, 0.1)  # clipping can turn a good direction uphill, and a shorter step is clipped less
 _RETRIES = 3  # failed trials after which the memory is dropped
 _NEGLIGIBLE = 1e-17  # an entry stops shrinking once all such entries together could change F by only this part
 _RAY = 3.0  # times the quasi-Newton step's promise, from which a step along x itself is taken in its place
@@ -73,7 +73,7 @@ class Descent:
         trial = np.empty_like(at.x)
         while True:
             second, along_mass = self._two_loops(at, damping)
-            for shorter in _UNCLIPPED:
+            for shorter in UNCLIPPED:
                 if -math.inf < self._step(at, trial, shorter * self.length, second, along_mass) < 0:
                     return trial
             if not self.pairs:  # the scaled gradient alone is always downhill
@@ -107,13 +107,13 @@ class Descent:
     def judge(self, old: Sample, new: Sample, damping: Vector = _NONE) -> bool:
         """Accept the proposed point if it falls enough, by Armijo's rule. Otherwise shorten the next step."""
         rise, size = new.value - old.value, abs(old.value)
-        if rise <= _ARMIJO * self.slope + 2 * ROUNDING * (size + math.sqrt(size) * math.sqrt(self.counts)):
+        if rise <= ARMIJO * self.slope + 2 * ROUNDING * (size + math.sqrt(size) * math.sqrt(self.counts)):
             if not self.failures:
                 self.floor = self.floor * _FLOOR_FALL if self.floor > _LEAST_FLOOR else 0.0
             self.remember(old, new, damping)
             return True
         lowest_at = -self.slope / (2 * (rise - self.slope)) if rise > self.slope else 0.0
-        self.length = max(self.length * min(max(float(lowest_at), _SHORTER[0]), _SHORTER[1]), _LEAST_LENGTH)
+        self.length = max(self.length * min(max(float(lowest_at), SHORTER[0]), SHORTER[1]), _LEAST_LENGTH)
         self.failures += 1
         if self.failures == _RETRIES and self.pairs:
             self.pairs.forget()

@@ -1,4 +1,4 @@
-"""The accelerated method, central side: subset steps first, then quasi-Newton steps on full gradients.
+"""The accelerated method for counts, central side: subset steps first, then quasi-Newton steps on full gradients.
 
 Each phase is a generator that `Crew` supplies with gradients. Only a point that lowers F becomes the best one.
 """
@@ -12,6 +12,7 @@ from mpibreg.arrays import Vector
 from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setting, State
 from mpibreg.methods.crew import Crew, Phase
 from mpibreg.methods.descent import Descent
+from mpibreg.methods.pairs import Pairs
 from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate
 from mpibreg.methods.tally import Tally
@@ -178,8 +179,11 @@ def load_loops(objective: Objective, threads: Threads) -> None:
         replace(
             objective,
             support=None,
-            roughness=replace(objective.roughness, shape=(2,), axis_weights=(), threads=threads),
+            roughness=replace(objective.roughness, shape=(2,), axis_weights=(), ends=(None, None), threads=threads),
         ).fitted_to(totals).penalty(x)
+    if not objective.of_counts:
+        Pairs((1, 2), (1.0, 1.0), threads, {}).add(Sample(0 * x, 0.0, 0 * x), Sample(x, 0.0, x), x[:0])
+        return
     descent = Descent(Setting(objective, totals, 0.0, {}, threads=threads), x, x, {})
     descent.remember(Sample(x, 1.0, x), Sample(descent.propose(Sample(x, 1.0, x)), 0.0, 0 * x))
     sweep(update, threads, 2, 0, *np.ones((10, 2)), (1.0,) * 5)

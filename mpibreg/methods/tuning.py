@@ -20,6 +20,7 @@ _FIRST_WITHOUT_COUNTS = 0.1
 
 # A point of the path is solved until F has fallen by less than this part over so many evaluations.
 _FALL, _OVER = 3e-4, 3
+_FALL_BY_TOL = 0.03  # or by this part of a loose --tol
 _MOST_EVALUATIONS = 60
 
 
@@ -33,19 +34,21 @@ def held_out(numbers: Array) -> Array:
 class Path:
     """It walks downhill in the held-out loss, and ends between the best point and its two neighbours."""
 
-    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float]) -> None:
+    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float], guess: float = 0.0) -> None:
+        """A `guess` is the first point, where the problem knows one."""
         self.points = points
         """The held-out loss at each β so far."""
         assert objective.roughness
         sums, neighbours = totals.column_sums, 2 * sum(objective.roughness.weights()) / objective.roughness.weight
         level = abs(totals.signal / (sums.sum() or 1.0)) or 1.0
-        if objective.certified:
+        if objective.of_counts:
             self.first = (
                 _FIRST * max(totals.signal / sums.size, 10.0) ** _COUNTS_POWER * float(sums.mean()) / level / neighbours
             )
         else:
             self.first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
         self.first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
+        self.first = guess or self.first
 
     def next(self) -> float | None:
         """None once the path has ended."""
@@ -78,7 +81,8 @@ class Path:
 class Stage:
     """One point of the path, which needs far less accuracy than the answer."""
 
-    def __init__(self) -> None:
+    def __init__(self, tol: float) -> None:
+        self.fall = max(_FALL, _FALL_BY_TOL * tol)
         self.best: Sample | None = None
         self.values: list[float] = []
         self.evaluations = 0
@@ -88,7 +92,7 @@ class Stage:
         if self.best is None or at.value <= self.best.value:
             self.best = at
             self.values.append(at.value)
-        settled = len(self.values) > _OVER + 1 and self.values[-_OVER - 1] - self.values[-1] <= _FALL * abs(
+        settled = len(self.values) > _OVER + 1 and self.values[-_OVER - 1] - self.values[-1] <= self.fall * abs(
             self.values[-1]
         )
         return settled or self.evaluations >= _MOST_EVALUATIONS

@@ -1,11 +1,12 @@
-"""A proven lower bound on min F, for the count losses.
+"""A proven lower bound on min F.
 
 F is convex, so each evaluation gives a plane c + g·x below it, and so does any average of such planes. The minimiser
-lies in a set that is known: x ≥ 0, with a mass (s + λ)·x of at most M, and with smoothing no entry above a ceiling.
-The bound is the lowest that a plane gets on that set.
+lies in a set that is known: its mass s·x is at most M, λ‖x‖₁ is at most F, and with smoothing no entry is above a
+ceiling. The bound is the lowest that a plane gets on that set.
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mpibreg.arrays import ROUNDING, Vector
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
+from mpibreg.model.roughness import Huber
 from mpibreg.model.totals import Totals
 
 _WEAK = 0.01  # of the mean column sum; the mass says little about such a column, and the ceiling more
@@ -27,23 +29,19 @@ class _Plane(NamedTuple):
     slopes: Vector
 
 
-class Certificate:
-    def __init__(self, objective: Objective, totals: Totals) -> None:
-        assert isinstance(objective.loss, CountLoss)
-        self.loss, self.roughness, self.totals = objective.loss, objective.roughness, totals
-        worth = totals.column_sums + objective.l1
-        self.whole_worth = float(worth.sum())
-        weak = (worth < _WEAK * worth.mean()) & (self.roughness is not None)
-        self.weak = np.flatnonzero(weak)
-        self.weak_worth = np.maximum(worth[weak], 1e-300)
-        self.prices = np.divide(1.0, worth, out=np.zeros_like(worth), where=(worth > 0) & ~weak)
-        self.blocks = [slice(start, start + _CACHED) for start in range(0, worth.size, _CACHED)]
-        self.least = math.inf
-        self.average: _Plane | None = None
+class Certificate(ABC):
+    least = math.inf
+    average: _Plane | None = None
+
+    @abstractmethod
+    def _lowest(self, plane: _Plane) -> float: ...
+
+    def _height(self, at: Sample) -> float:
+        return at.value - float(at.gradient @ at.x)
 
     def bound(self, at: Sample) -> float:
         """Take F and its gradient at one more point. F leaves out the constant of the empty rows."""
-        height = at.value - float(at.gradient @ at.x)
+        height = self._height(at)
         if not math.isfinite(height):
             return 0.0
         self.least = min(self.least, at.value)
@@ -62,6 +60,19 @@ class Certificate:
             self.average = best
         return bound if bound > 0 else 0.0
 
+
+class _OfCounts(Certificate):
+    def __init__(self, objective: Objective, totals: Totals) -> None:
+        assert isinstance(objective.loss, CountLoss)
+        self.loss, self.roughness, self.totals = objective.loss, objective.roughness, totals
+        worth = totals.column_sums + objective.l1
+        self.whole_worth = float(worth.sum())
+        weak = (worth < _WEAK * worth.mean()) & (self.roughness is not None)
+        self.weak = np.flatnonzero(weak)
+        self.weak_worth = np.maximum(worth[weak], 1e-300)
+        self.prices = np.divide(1.0, worth, out=np.zeros_like(worth), where=(worth > 0) & ~weak)
+        self.blocks = [slice(start, start + _CACHED) for start in range(0, worth.size, _CACHED)]
+
     def _lowest(self, plane: _Plane) -> float:
         mass = self.loss.most_mass(self.least, self.totals)
         steepest = 0.0
@@ -73,3 +84,43 @@ class Certificate:
             by_mass = mass * max(steepest, float((falls / self.weak_worth).max())) if mass else math.inf
             drop = min(by_mass, drop + ceiling * float(falls.sum()))
         return plane.height - drop - _MARGIN * (mass + self.totals.data)
+
+
+class _OfSquares(Certificate):
+    """Its planes leave out λ‖x‖₁. Each of the three limits on the minimiser may or may not be there."""
+
+    def __init__(self, objective: Objective, totals: Totals, rows: int) -> None:
+        self.l1, self.roughness, self.totals, self.rows = objective.l1, objective.roughness, totals, rows
+        sums, self.signed = totals.column_sums, objective.geometry.box != (0.0, np.inf)
+        self.whole, self.spread = abs(float(sums.sum())), float(np.abs(sums).sum())
+        self.by_mass = not self.signed and sums.min() >= 0 and self.whole > 0
+        self.by_ceiling = (
+            self.by_mass and bool(self.roughness) or (isinstance(self.roughness, Huber) and self.whole > 0)
+        )
+        self.prices = 1 / np.maximum(sums, 1e-150 * self.whole) if self.by_mass else None
+
+    def _height(self, at: Sample) -> float:
+        return super()._height(at) - (self.l1 * float(np.abs(at.x).sum()) if self.l1 else 0.0)
+
+    def _lowest(self, plane: _Plane) -> float:
+        totals, roughness, misfit = self.totals, self.roughness, math.sqrt(2 * self.least)
+        falls = np.abs(plane.slopes) if self.signed else np.maximum(-plane.slopes, 0.0)
+        falls = np.maximum(falls - self.l1, 0.0) if self.l1 else falls
+        mass = abs(totals.data - totals.background) + misfit * math.sqrt(self.rows)  # by Cauchy and Schwarz
+        drops = [self.least / self.l1 * float(falls.max())] if self.l1 else []
+        if self.prices is not None and not falls[totals.column_sums == 0].any():
+            drops.append(mass * float((falls * self.prices).max()))
+        if roughness and self.by_ceiling:
+            level = mass if self.by_mass else mass + self.spread * roughness.ceiling(0.0, self.least)
+            drops.append(roughness.ceiling(level / self.whole, self.least) * float(falls.sum()))
+        return plane.height - min(drops, default=math.inf) - _MARGIN * misfit * math.sqrt(2 * totals.scale)
+
+
+def certificate_for(objective: Objective, totals: Totals, rows: int, searches: bool) -> Certificate | None:
+    """None where nothing is known to keep the minimiser within reach. Least squares has one only with `fast`."""
+    if objective.of_counts:
+        return _OfCounts(objective, totals)
+    if not (objective.of_squares and searches):
+        return None
+    found = _OfSquares(objective, totals, rows)
+    return found if objective.l1 or found.by_mass or found.by_ceiling else None

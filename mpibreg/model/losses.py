@@ -69,7 +69,7 @@ class Loss(ABC):
 
 
 class CountLoss(Loss):
-    """A divergence between nonnegative z and b. These losses have `fast` and a certificate."""
+    """A divergence between nonnegative z and b."""
 
     def start(self, totals: Totals) -> float:
         return (totals.signal or 1.0) / float(totals.column_sums.sum())

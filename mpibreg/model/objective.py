@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.model.geometries import Geometry
+from mpibreg.model.geometries import Euclidean, Geometry
 from mpibreg.model.losses import CountLoss, LeastSquares, Loss
 from mpibreg.model.roughness import Penalty, RelativeDifference, Roughness
 from mpibreg.model.totals import Totals
@@ -39,8 +39,12 @@ class Objective:
     support: Array | None = None  # true where x may be other than zero
 
     @property
-    def certified(self) -> bool:
+    def of_counts(self) -> bool:
         return isinstance(self.loss, CountLoss)
+
+    @property
+    def of_squares(self) -> bool:
+        return type(self.loss) is LeastSquares and type(self.geometry) is Euclidean
 
     def fitted_to(self, totals: Totals) -> "Objective":
         """Fill in what depends on the data."""
@@ -48,7 +52,7 @@ class Objective:
         if isinstance(roughness, RelativeDifference) and roughness.epsilon is None:
             level = abs(totals.signal / sums.sum()) if sums.sum() else 0.0
             roughness = replace(roughness, epsilon=_EPSILON * float(level))
-        if self.certified and not roughness and not sums.all():
+        if self.of_counts and not roughness and not sums.all():
             # The data say nothing about an empty column, and zero is always among its best values.
             support = sums > 0
         return replace(self, roughness=roughness, support=support)
@@ -68,10 +72,10 @@ class Objective:
     def penalise(self, loss: Sample) -> Sample:
         """F, from the loss at a point that is zero outside the support. The loss's gradient is written over.
 
-        Where x may be negative, λ‖x‖₁ has no gradient, and counts in the value alone.
+        But for the count losses, λ‖x‖₁ is in the value alone, since it has no gradient where x changes sign.
         """
         x, value, gradient, _ = loss
-        if self.l1 and self.certified:
+        if self.l1 and self.of_counts:
             value += self.l1 * float(x.sum())
             gradient += self.l1 if self.support is None else self.l1 * self.support
         elif self.l1:
@@ -83,10 +87,10 @@ class Objective:
 
     def promise(self, at: Sample, curvature: Vector, sums: Vector) -> float:
         """The most that F would fall by a Newton step in one entry or in x's size. 0 if its curvature is unknown."""
-        if self.geometry.box is None or not (self.certified or type(self.loss) is LeastSquares):
+        if self.geometry.box is None or not (self.of_counts or type(self.loss) is LeastSquares):
             return 0.0
         along_ray = 0.0
-        x, gradient, l1 = at.x, at.gradient, 0.0 if self.certified else self.l1
+        x, gradient, l1 = at.x, at.gradient, 0.0 if self.of_counts else self.l1
         if isinstance(self.loss, CountLoss):  # EM's diagonal lies above the Hessian
             sums, curvature = self.loss.at_minimum(sums, curvature, self.l1)
             along_ray = -ray_step(at, float(sums @ x))[1] / 2

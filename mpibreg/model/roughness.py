@@ -41,11 +41,17 @@ class Roughness(ABC):
     shape: tuple[int, ...]
     weight: float  # β
     axis_weights: tuple[float, ...] = ()  # for voxels that are not cubes; all 1 if empty
+    ends: tuple[Vector | None, Vector | None] = field(default=(None, None), repr=False)
+    """For a slab, the fixed planes before its first and after its last."""
     threads: Threads | None = field(default=None, repr=False)  # given where the compiled loops are wanted
 
     @property
     @abstractmethod
     def parameters(self) -> tuple[float, float]: ...
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
 
     @abstractmethod
     def _highest(self, level: float, budget: float, length: float) -> float:
@@ -61,6 +67,22 @@ class Roughness(ABC):
         return tuple(self.weight * each for each in self.axis_weights or (1.0,) * len(self.shape))
 
     def evaluate(self, x: Vector) -> Penalty:
+        value, gradient, curvature = self._inside(x)
+        for at, plane in zip((0, -1), self.ends):
+            if plane is not None:
+                seam = self.across(x.reshape(self.shape[0], -1)[at], plane)
+                value += seam.value
+                gradient.reshape(self.shape[0], -1)[at] += seam.gradient
+                curvature.reshape(self.shape[0], -1)[at] += seam.curvature
+        return Penalty(value, gradient, curvature)
+
+    def across(self, plane: Vector, neighbour: Vector) -> Penalty:
+        """The pairs between two planes along the first axis, as a function of the first."""
+        cost, slope, bend = type(self).formula(plane, neighbour, *self.parameters)
+        weight = self.weights()[0]
+        return Penalty(weight * float(cost.sum()), weight * slope, weight * bend)
+
+    def _inside(self, x: Vector) -> Penalty:
         if self.threads:
             from mpibreg.model.roughness_loops import evaluate
 
@@ -92,6 +114,10 @@ class Huber(Roughness):
     @property
     def parameters(self) -> tuple[float, float]:
         return self.edge, 0.0
+
+    @property
+    def is_quadratic(self) -> bool:
+        return math.isinf(self.edge)
 
     def _highest(self, level: float, budget: float, length: float) -> float:
         return level + math.sqrt(2 * length * budget) + 2 * budget / (min(self.weights()) * self.edge)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import h5py
 import numpy as np
 
 from mpibreg.arrays import Array
@@ -69,6 +70,15 @@ def _mat(stream: Any, solution: Solution) -> None:
     savemat(stream, {"x": solution.whole()}, oned_as="column")
 
 
+def _hdf5(stream: Any, solution: Solution) -> None:
+    with h5py.File(stream, "w") as file:
+        outer, x = solution.axes[:-2], file.create_dataset("x", solution.shape, solution.stored.dtype)
+        for place, plane in zip(np.ndindex(solution.shape[: len(outer)]), solution.planes(outer)):
+            x[place] = plane
+        spacing = {f"spacing_{axis}": size for axis, size in solution.coordinates.spacing.items()}
+        x.attrs.update(spacing, axes=solution.axes, unit=solution.coordinates.unit)
+
+
 def _png(stream: Any, solution: Solution) -> None:
     from PIL import Image
 
@@ -125,6 +135,8 @@ _WRITERS = {
     ".npy": _npy,
     ".csv": _csv,
     ".mat": _mat,
+    ".h5": _hdf5,
+    ".hdf5": _hdf5,
     ".png": _png,
     ".tif": _tiff,
     ".tiff": _tiff,
@@ -144,4 +156,4 @@ def writer_for(path: Path, dimensions: int) -> Callable[[IO[bytes], Solution], N
         )
     if write in _PACKAGES:
         optional(*_PACKAGES[write])
-    return lambda stream, solution: write(_Checked(stream), solution)
+    return lambda stream, solution: write(stream if write is _hdf5 else _Checked(stream), solution)

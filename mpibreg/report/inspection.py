@@ -5,7 +5,7 @@ from typing import Any
 
 from mpibreg.report import summary
 from mpibreg.report.terminal import one_line
-from mpibreg.runlog.reader import Run, pieces
+from mpibreg.runlog.reader import Run, pieces, rows_of
 
 _TOLD = ("resume", "balance", "takeover", "rejoin", "drop")
 
@@ -30,10 +30,11 @@ def as_text(run: Run, everyone: bool) -> str:
     terms = [f"{data['loss']} loss", f"l1 {data['l1']:g}"]
     terms += [f"{name} {settings[name]}" for name in ("smooth", "edge") if settings[name] not in (0, "inf")]
     terms += (
-        [f"relative penalty, gamma {settings['gamma']:g}, epsilon {data['epsilon']:.3g}"] if "epsilon" in data else []
+        [f"relative penalty, gamma {settings['gamma']:g}, epsilon {data['epsilon']:.3g}"] if data.get("epsilon") else []
     )
     terms += [f"beta {data['smooth']:.3g}"] if settings["smooth"] == "auto" and data["smooth"] else []
     terms += [f"{data['masked']:,} rows masked"] if data.get("masked") else []
+    terms += [f"edge {data['edge']:.3g}"] if data.get("edge") else []
     terms += ["x >= 0"] if settings["nonnegative"] else []
     image = f", an image of {'x'.join(map(str, run.shape))}" if run.shape else ""
     method = f"{data['geometry']} geometry, step {settings['step']:g}/L = {data['gamma']:.4g}"
@@ -49,6 +50,10 @@ def as_text(run: Run, everyone: bool) -> str:
         f"workers     {data['workers']:,}",
         f"command     {data['command']}",
     ]
+    if "center" in data:
+        solved = sum(last - first for first, last, reach, *_ in rows_of(run, "slabs") if not reach)
+        slices = f"{solved:,} of {data['image']['shape'][0]:,} slices, from {data['first_slice']} on"
+        lines.append(f"scan        axis at bin {data['center']:.2f}; {slices}")
     if told := [f"{kind} x{data['events'][kind]}" for kind in _TOLD if kind in data["events"]]:
         lines.append(f"events      {', '.join(told)}")
     if data["dropped"]:

@@ -25,7 +25,7 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
     """Convergence shows all the runs. The other panels show the first, and by default those that it has are drawn."""
     run = runs[0]
     has = {"comparison": bool(dataset(run, "preview")), "smoothing": bool(length(run, "path"))}
-    cluster = run.attrs["workers"] > 1 or not has["comparison"]
+    cluster = run.attrs["workers"] > 1 or not (has["comparison"] or dataset(run, "image"))
     has |= {
         "convergence": not dataset(run, "image"),
         "delays": cluster,
@@ -178,7 +178,7 @@ def _timeline(axes: Axes, run: Run) -> str:
         for worker in np.unique(rank):
             bars = list(zip((time - seconds)[rank == worker], seconds[rank == worker]))
             axes.broken_barh(bars, (worker - 0.4, 0.8), facecolors=("#1f77b4", "#9ecae1"))
-        return "Timeline (a bar is a gradient)"
+        return f"Timeline (a bar is a {'piece' if dataset(run, 'image') else 'gradient'})"
     rates = _rates(run, workers, end)
     # Where workers share a line of pixels, the slowest is the one to show.
     group = -(-workers // 250)

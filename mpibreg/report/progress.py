@@ -57,7 +57,7 @@ class Reporter:
         lines = [f"status      {result.status}: {summary.MEANINGS[result.status]}"]
         lines += summary.accuracy_lines(result.objective, result.lower_bound, result.gap)
         if self.settings.tuned and not math.isnan(result.objective):
-            lines.append(f"smooth      {result.smooth:.3g}, chosen for the {self.settings.model.penalty} penalty")
+            lines.append(f"smooth      {result.smooth:.3g}, chosen from the data")
         length = f"{result.iterations:,} arrivals in {result.seconds:.3g} s{clock}"
         lines.append(f"run         {self.settings.method.algorithm}, {length}")
         if ending.delays is not None:

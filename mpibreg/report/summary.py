@@ -25,6 +25,7 @@ def accuracy_lines(objective: float | None, bound: float | None, gap: float | No
     proof = (
         "none: there is no certificate for this run" if gap is None else f"{gap:.2g}  (min F is at least {bound:.10g})"
     )
+    proof = "none: no bound above 0 was found" if gap and not bound else proof
     return [f"F           {objective:.10g}", f"proven gap  {proof}"]
 
 

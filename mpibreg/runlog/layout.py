@@ -11,10 +11,12 @@ TABLES: dict[str, dict[str, str]] = {
     "path": {"k": "i8", "smooth": "f8", "held_out": "f8"},
     "pieces": {"number": "i8", "status": "S16"}
     | dict.fromkeys(("objective", "lower_bound", "gap", "passes", "smooth", "epsilon"), "f8"),
+    "slabs": {"first": "i4", "last": "i4", "reach": "i4", "status": "S16"}
+    | dict.fromkeys(("objective", "lower_bound", "passes", "tol", "before", "after"), "f8"),
 }
 """Groups of datasets that grow together, a row at a time."""
 
-RARE_TABLES = ("path", "pieces")
+RARE_TABLES = ("path", "pieces", "slabs")
 """Those that a log has only if they have rows."""
 
 LATER_COLUMNS = ("passes",)

@@ -27,6 +27,9 @@ _MOST_ROWS = 100_000
 _MOST_PATCH_BYTES = 16 << 20
 _MOST_ITERATE_BYTES = 64 << 20  # in one batch, and by default in the whole log
 
+Planned = tuple[tuple[int, ...], str, Any]  # a shape, a type and chunks
+Patch = tuple[str, tuple[slice, ...], Array]
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -53,9 +56,11 @@ class Writer:
         self.checkpoint: dict[str, Array] = {}
         self.earlier: dict[str, list[tuple[Any, ...]]] = {}
         """The rows of its short tables."""
-        self.image_shape: tuple[int, ...] = ()
-        """Of a stack, whose solution comes in `patches`."""
-        self.patches: list[tuple[tuple[slice, ...], Array]] = []
+        self.planned: dict[str, Planned] = {}
+        """The datasets of a solution that comes in `patches`."""
+        self.patches: list[Patch] = []
+        self.in_memory: dict[str, Array] = {}
+        """Those datasets, where there is no log."""
         self.support: Array | None = None
         self.constants: dict[str, Any] = {}
         """Attributes and datasets for the next batch alone."""
@@ -129,11 +134,28 @@ class Writer:
             count = min(max(_MOST_ITERATE_BYTES // x.nbytes, 8), 1000)
             self.next_iterate = int(k * 1e7 ** (1 / count)) + 1
 
-    def patch(self, region: tuple[slice, ...], values: Array) -> None:
-        if self.file:
-            self.patches.append((region, values.copy()))
-            if sum(values.nbytes for _, values in self.patches) > _MOST_PATCH_BYTES:
-                self.deadline = 0.0
+    def plan(self, name: str, shape: tuple[int, ...], dtype: str, chunks: Any = True) -> None:
+        self.planned[name] = (shape, dtype, chunks)
+        if not self.file and name not in self.in_memory:
+            self.in_memory[name] = np.zeros(shape, dtype)
+
+    def patch(self, name: str, region: tuple[slice, ...], values: Array) -> None:
+        if not self.file:
+            self.in_memory[name][region] = values
+            return
+        self.patches.append((name, region, values.copy()))
+        if sum(values.nbytes for *_, values in self.patches) > _MOST_PATCH_BYTES:
+            self.deadline = 0.0
+
+    def stored(self, name: str, index: int) -> Array:
+        """One entry along the first axis. Patches that are still to be written must each be one such entry."""
+        if not self.file:
+            return self.in_memory[name][index]
+        for own, region, values in reversed(self.patches):
+            if own == name and region[0].start == index:
+                return values[0]
+        with h5py.File(self.file.path, "r", locking=False) as file:
+            return file[name][index]
 
     def due(self) -> bool:
         return time.monotonic() >= self.deadline or len(self.rows["trace"]) > _MOST_ROWS
@@ -155,12 +177,11 @@ class Writer:
         if self.file is None:
             return
         starts, constants, delays = dict(self.written), self.constants, self.delays.table()
-        shape, patches, self.patches = self.image_shape, self.patches, []
+        planned, patches, self.patches = dict(self.planned), self.patches, []
 
         def change(file: h5py.File) -> None:
             _write(file, snapshot, batch, starts, constants, delays)
-            if shape:
-                _patch(file, shape, patches)
+            _patch(file, planned, patches)
 
         if self.broken:
             raise RunError(f"{self.options.log} was cut off in mid-batch, and stays as it was at its last checkpoint.")
@@ -233,15 +254,17 @@ def _create(file: h5py.File, table: str, columns: int) -> None:
             group.create_dataset(name, (rows, *row), dtype, **options)
 
 
-def _patch(file: h5py.File, shape: tuple[int, ...], patches: list[tuple[tuple[slice, ...], Array]]) -> None:
-    """A stack's solution is stored in its shape, and `/solution` is a flat view of that."""
-    if "image" not in file:
-        image = file.create_dataset("image", shape, "f8", chunks=True)
-        flat = h5py.VirtualLayout((image.size,), "f8")
-        flat[:] = h5py.VirtualSource(".", "image", shape)
+def _patch(file: h5py.File, planned: dict[str, Planned], patches: list[Patch]) -> None:
+    """Such a solution is stored in its shape, and `/solution` is a flat view of that."""
+    for name, (shape, dtype, chunks) in planned.items():
+        if name not in file:
+            file.create_dataset(name, shape, dtype, chunks=chunks)
+    if planned and "solution" not in file:
+        flat = h5py.VirtualLayout((file["image"].size,), file["image"].dtype)
+        flat[:] = h5py.VirtualSource(".", "image", file["image"].shape)
         file.create_virtual_dataset("solution", flat)
-    for region, values in patches:
-        file["image"][region] = values
+    for name, region, values in patches:
+        file[name][region] = values
 
 
 def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:

@@ -83,7 +83,7 @@ def case(seed):
     truth[random.integers(n)] = level * brightness
     r = float(random.choice([0, 0, 0.1, 3]) * level)
     b = A @ truth + r
-    loss = str(random.choice(["poisson", "kl", "least-squares"], p=[0.55, 0.3, 0.15]))
+    loss = str(random.choice(["poisson", "kl", "least-squares"], p=[0.5, 0.25, 0.25]))
     if random.random() > 0.1:
         b = random.poisson(b).astype(float)
     b = np.where(b > 0, b, 0.3) if loss == "kl" else b
@@ -93,7 +93,7 @@ def case(seed):
         model["nonnegative"] = bool(random.random() < 0.5)
     model |= _penalty(random, model, shape, level)
     algorithm = str(random.choice(["async", "async", "sync", "piag"]))
-    algorithm = "fast" if loss != "least-squares" and random.random() < 0.88 else algorithm
+    algorithm = "fast" if random.random() < 0.85 else algorithm
     workers = int(random.choice([1, 1, 2, 3, 7]))
     run = {"algorithm": algorithm, "tol": float(random.choice([1e-4, 1e-4, 1e-3, 1e-6]))}
     run |= {"step": 0.2} if algorithm == "piag" else {}

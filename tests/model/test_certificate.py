@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import mpibreg
 from mpibreg.blocks.part import Part, make_block
 from mpibreg.inputs import examples
-from mpibreg.model.certificate import Certificate
+from mpibreg.model.certificate import certificate_for
 from mpibreg.model.objective import Sample
 from mpibreg.settings import Settings
 
@@ -30,7 +30,7 @@ def test_the_bound_never_exceeds_the_minimum_and_meets_it_there(seed, loss, l1, 
     minimum, best = cvxpy_minimum(loss, A, b, r=r, **options)
     objective = Settings.of({"loss": loss, **options}).objective
     part = Part(make_block(A, 1), objective.loss, b, np.full(b.size, r))
-    certificate, random = Certificate(objective, part.totals(with_curvature=False)), np.random.default_rng(seed)
+    certificate, random = certificate_for(objective, part.totals(False), b.size, True), np.random.default_rng(seed)
     for spread in (3, 1, 0.1, 0.01, 0.001, 0.001, 0.001, 0):
         x = np.maximum(best, 1e-12) * random.lognormal(0, spread, 6)
         at = objective.penalise(Sample(x, *part.evaluate(x)))

@@ -15,8 +15,7 @@ from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
 from mpibreg.inputs.checksum import MODULUS
 from mpibreg.inputs.partition import Shares
-from mpibreg.methods.algorithms import ALGORITHMS
-from mpibreg.methods.base import Setting
+from mpibreg.methods.base import Setting, Spectrum
 from mpibreg.model.objective import Objective
 from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
@@ -56,13 +55,20 @@ class Assignment:
         """Each member's part of the sum of A."""
         return self.bands.sum(axis=1) / (self.bands.sum() or 1.0)
 
-    def setting(self, objective: Objective, smooth: float, movable: bool, threads: Threads | None) -> Setting:
+    def setting(
+        self,
+        objective: Objective,
+        smooth: float,
+        movable: bool,
+        threads: Threads | None,
+        spectrum: Spectrum | None = None,
+    ) -> Setting:
         objective = objective.fitted_to(self.totals)
         if objective.roughness:
             objective = replace(objective, roughness=replace(objective.roughness, weight=smooth, threads=threads))
         shares = dict(zip(self.rows, self.shares.tolist()))
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
-        return Setting(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads)
+        return Setting(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
 
 
 def load(
@@ -103,7 +109,7 @@ def survey(
     team.gather(allowance=allowance)
     replies = [team.link.replies[worker] for worker in loaded.rows]
     facts, n = [reply.read_facts() for reply in replies], replies[0].first.size
-    curved = n if ALGORITHMS[settings.method.algorithm].worker else 0
+    curved = n if settings.needs_curvature else 0
     parts = (
         Totals(reply.after_text[0], reply.after_text[1, :curved], *each["totals"])
         for reply, each in zip(replies, facts)

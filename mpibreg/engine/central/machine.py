@@ -24,7 +24,7 @@ from mpibreg.engine.outcome import Ending, Observer
 from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.algorithms import ALGORITHMS
-from mpibreg.methods.base import State
+from mpibreg.methods.base import Spectrum, State
 from mpibreg.methods.tuning import Stage
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.runlog.provenance import provenance
@@ -50,6 +50,8 @@ class Layout:
     own_threads: int = 1
     readable: Callable[[], bool] = lambda: True  # whether the problem's files are still as they were
     start: Vector | None = None
+    spectrum: Spectrum | None = None
+    guess: float = 0.0  # at β
     attributes: dict[str, Any] = field(default_factory=dict)
 
 
@@ -91,7 +93,8 @@ class CentralMachine:
         links = self.roster.slow_links | slow_links(self.team, self.assignment)
         remarks = advice(self.team, self.assignment, self.recorder, could_balance, links)
         self.recorder.commit(status)
-        return Ending(result, self.writer.delays.table(), remarks, self.recorder.facts.get("epsilon"))
+        found = (self.recorder.facts.get("epsilon"), self.recorder.monitor.first, tuple(self.tuner.points.items()))
+        return Ending(result, self.writer.delays.table(), remarks, *found)
 
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
@@ -112,7 +115,7 @@ class CentralMachine:
         recorder.monitor = Monitor(self.settings, objective.confine(start), whole.totals)
         recorder.facts = {"dropped": 0, "error": "", "masked": layout.partition.rows - sum(loaded.rows.values())}
         self._describe(whole)
-        self.assignment = self.tuner.open(whole)
+        self.assignment = self.tuner.open(whole, layout.guess)
         if not writer.previous:
             return {"x": start}
         recorder.event("resume")
@@ -144,10 +147,10 @@ class CentralMachine:
         """Start a leg: the method, on the rows and the β that there are now."""
         assignment, recorder, tuner, roster = self.assignment, self.recorder, self.tuner, self.roster
         movable = bool(roster.balancer and self.lenient and assignment.loaded.room and not roster.dropped)
-        setting = assignment.setting(self.settings.objective, tuner.smooth, movable, self.threads)
+        setting = assignment.setting(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
         recorder.follow(self.algorithm.central(setting, state), setting)
         recorder.count_work(assignment.work)
-        recorder.stage = Stage() if tuner.path else None
+        recorder.stage = Stage(self.settings.limits.tol) if tuner.path else None
         for worker, share, threads in zip(self.team.ranks, assignment.loaded.shares, self.layout.threads):
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)

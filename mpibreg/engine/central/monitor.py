@@ -23,6 +23,9 @@ _BLUR = 64 * ROUNDING  # of F: its noise elsewhere
 # F may creep towards a minimum of 0 for ever. A misfit of --tol is close enough after the second count of
 # evaluations, and one that is smaller in proportion from the first on.
 _CREEPING = (1000, 100_000)
+# Conjugate gradients can rest for a while before they find a small singular value. Unless the gradient rules that out
+# up to this condition number of AᵀA, a run has to go on for so many times its length.
+_CONDITION, _RESTING = 1e8, 4
 _RISES, _RUNAWAY = 10, 1e12
 
 
@@ -33,6 +36,9 @@ class Monitor:
         self.may_diverge = not self.searches and (not algorithm.proven or settings.method.step >= 1)
         self.known_loss = settings.objective.loss in LOSSES.values()
         """One of ours, so never negative, and exact near 0."""
+        self.may_rest = self.searches and settings.objective.of_squares and not settings.objective.roughness
+        self.resting = (math.inf, 0)
+        """The best F when it first looked settled, and the count of evaluations then."""
         self.x, self.best, self.bound, self.first = start, math.nan, math.nan, math.nan
         self.count = self.rises = 0
         self.halved = (1.0, 0)
@@ -96,7 +102,11 @@ class Monitor:
         earlier = (halfway - between) * (self.count - split) / max(split - half, 1)
         if between - self.best > (1.0 if self.searches else _SLOWING) * earlier + _BLUR * abs(self.best):
             return False
-        return promise() <= little
+        if (promised := promise()) > little:
+            return False
+        if self.resting[0] - self.best > little:
+            self.resting = (self.best, self.count)
+        return not self.may_rest or _CONDITION * promised <= little or self.count >= _RESTING * self.resting[1]
 
     def _crept(self) -> bool:
         if self.count < _CREEPING[0] or self.bound > 0 or self.best < 0:

@@ -11,7 +11,7 @@ from mpibreg.engine.outcome import Result
 from mpibreg.engine.transport.links import Link
 from mpibreg.methods.base import Method, Setting
 from mpibreg.methods.tuning import Stage
-from mpibreg.model.certificate import Certificate
+from mpibreg.model.certificate import Certificate, certificate_for
 from mpibreg.model.objective import Sample
 from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
@@ -47,7 +47,7 @@ class Recorder:
 
     def follow(self, method: Method, setting: Setting) -> None:
         self.method, self.setting, self.rows = method, setting, sum(setting.rows.values())
-        self.certificate = Certificate(setting.objective, setting.totals) if setting.objective.certified else None
+        self.certificate = certificate_for(setting.objective, setting.totals, self.rows, self.monitor.searches)
 
     def seconds(self) -> float:
         return self.link.now() - self.origin

@@ -1,6 +1,8 @@
 """Whether a log may be continued, and whether anything is left to do."""
 
 import math
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,10 @@ import numpy as np
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
+from mpibreg.inputs.problem import AS_RELEASED
 from mpibreg.methods.base import State
+from mpibreg.options import checked, without_aliases
+from mpibreg.runlog.reader import open_run
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Imaging, Model, Settings
 
@@ -26,6 +31,20 @@ _MUST_MATCH = (
     "step",
 )
 _WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solution."
+
+
+def as_it_was(options: Mapping[str, Any], is_picture: bool = False) -> dict[str, Any]:
+    """What a run that is resumed keeps unless told otherwise, where the default has changed since version 0.1."""
+    named = without_aliases(options)
+    if not (checked("resume", named.get("resume") or False) and os.path.isfile(named.get("log") or "")):
+        return {}
+    try:
+        with open_run(named["log"]) as run:
+            before = run.attrs["settings"]
+    except InputError:  # claiming the log will say what is wrong with it
+        return {}
+    kept = {"algorithm": before["algorithm"]} if before["loss"] == "least-squares" else {}
+    return kept | (AS_RELEASED if is_picture and "border" not in before else {})
 
 
 def check_options(writer: Writer, settings: Settings) -> None:
@@ -56,7 +75,7 @@ def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
     same = all(before[name] == facts[name] for name in ("rows", "columns", "checksum"))
     if not same or not math.isclose(before["matrix_sum"], facts["matrix_sum"], rel_tol=1e-6, abs_tol=1e-6):
         raise InputError(
-            f"{log} belongs to a different problem: A, b, the background, the mask or --storage has changed. "
+            f"{log} belongs to a different problem: A, the data or the way that they are read has changed. "
             + _WAY_OUT.format(log=log)
         )
 

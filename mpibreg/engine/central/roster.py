@@ -57,8 +57,7 @@ class Roster:
 
     def give_up_on(self, workers: list[int], assignment: Assignment, shared: bool) -> None:
         team, dropping = self.team, self.recorder.settings.cluster.drop_stalled
-        team.away.update(workers)
-        who = f"{spell_ranks(workers).capitalize()} gave no answer for {team.timeouts[workers[0]]:g} s"
+        who = team.give_up_on(workers)
         if team.away.issuperset(assignment.rows if dropping else team.ranks):
             raise RunError(f"{who}, and no other worker is left.")
         if not (shared or dropping):

@@ -106,6 +106,11 @@ class Team:
         if stalled:
             raise Stalled(stalled)
 
+    def give_up_on(self, workers: list[int]) -> str:
+        """Return the start of a sentence that says why."""
+        self.away.update(workers)
+        return f"{spell_ranks(workers).capitalize()} gave no answer for {self.timeouts[workers[0]]:g} s"
+
     def evaluate_now(self, x: Vector, workers: Collection[int]) -> Sample | None:
         """The loss at one last point, unless that means a long wait."""
         deadline = self.link.now() + _LAST_WAIT[0] + _LAST_WAIT[1] * max(map(self.speeds.round_trip, workers))

@@ -16,10 +16,11 @@ class Tuner:
         self.smooth: float = roughness.weight if roughness else 0.0
         if self.settings.tuned:
             self.smooth = self.writer.previous.get("smooth", self.smooth)
+        self.points = {smooth: loss for _, smooth, loss in self.writer.earlier.get("path", ())}
         self.path: Path | None = None
         """Until it has ended."""
 
-    def open(self, assignment: Assignment) -> Assignment:
+    def open(self, assignment: Assignment, guess: float) -> Assignment:
         if not self.settings.tuned or self.writer.previous.get("tuned"):
             return assignment
         rows = sum(assignment.rows.values())
@@ -29,8 +30,7 @@ class Tuner:
             )
         self.recorder.passes += assignment.work / rows
         assignment = survey(self.team, assignment.loaded, self.settings, holding_out=True)
-        points = {smooth: loss for _, smooth, loss in self.writer.earlier.get("path", ())}
-        self.path = Path(self.settings.objective, assignment.totals, points)
+        self.path = Path(self.settings.objective, assignment.totals, self.points, guess)
         self.smooth = self.path.next() or self.smooth
         return assignment
 

@@ -20,7 +20,8 @@ LOAD = 0  # whether to take a checksum; the shares
 SURVEY = 1  # whether to hold out a tenth of the rows
 STOP = 2  # text, and the solution
 SCORE = 3  # a point, at which the loss of the held-out rows is wanted
-SOLVE = 4  # a piece of a stack: its number, the time left, and β and ε if they are set
+SOLVE = 4  # a piece of a stack: its number, the time left, and β and ε if they are set. Or a slab, as text
+PUT, GET = 5, 6  # a plane of a volume: its number, and for PUT its size
 
 # Replies.
 ANSWER, NOT_FINITE, BAD_INPUT, FAILURE, SIGNAL, GOODBYE = range(6)

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.transport import messages as m
-from mpibreg.engine.worker.worker import Position, complaint, shortened
+from mpibreg.engine.worker.worker import Position, complaint, emulated_time, shortened
 from mpibreg.settings import Settings
 
 Solve = Callable[[int, dict[str, Any]], tuple[dict[str, Any], Vector]]
@@ -43,5 +43,4 @@ class PieceWorker:
 
     def duration(self, took: float) -> float:
         """On an emulated cluster, a gradient on a whole piece takes --pace."""
-        cluster = self.settings.cluster
-        return max(took, cluster.pace * self.passes) * cluster.slow.get(self.position.rank, 1.0)
+        return emulated_time(self.settings, self.position, took, self.passes)

@@ -48,6 +48,12 @@ def complaint(reply: m.Message, error: Exception, reading: bool) -> Vector:
     return reply.write_text(m.FAILURE, f"with {type(error).__name__}: {error} ({place})")
 
 
+def emulated_time(settings: Settings, position: Position, took: float, gradients: float) -> float:
+    """An order with no gradients in it is not slowed."""
+    cluster = settings.cluster
+    return max(took, cluster.pace * gradients) * cluster.slow.get(position.rank, 1.0) if gradients else took
+
+
 def shortened(notes: list[str]) -> list[str]:
     return [note[:_LONGEST_NOTE] for note in dict.fromkeys(notes)][:_MOST_NOTES]
 
@@ -87,11 +93,8 @@ class Worker:
 
     def duration(self, took: float) -> float:
         """How long the last order lasts on the emulated cluster, if it really took `took`."""
-        cluster, position = self.settings.cluster, self.position
-        if not self.paced:
-            return took
-        even_shares = self.paced * position.workers / position.rows
-        return max(took, cluster.pace * even_shares) * cluster.slow.get(position.rank, 1.0)
+        even_shares = self.paced * self.position.workers / self.position.rows
+        return emulated_time(self.settings, self.position, took, even_shares)
 
     def _compute(self, task: float, details: list[float]) -> Vector:
         order, reply = self.order, self.reply
@@ -192,9 +195,14 @@ class Worker:
         self.judge = self.judge if holding_out else None
         if part is None:
             raise InputError("--smooth auto needs more measurements than this for each worker. Use fewer ranks.")
-        takes_steps = ALGORITHMS[self.settings.method.algorithm].worker is not None
-        totals = part.totals(with_curvature=takes_steps)
-        smoothness = float(objective.geometry.smoothness(objective.loss, part, part.measured))
+        takes_steps, curved = (
+            ALGORITHMS[self.settings.method.algorithm].worker is not None,
+            self.settings.needs_curvature,
+        )
+        totals = part.totals(with_curvature=curved, estimated=not takes_steps)
+        # L of least squares is an eigenvalue, which costs more than `fast` takes for the whole solve.
+        wanted = takes_steps or objective.of_counts
+        smoothness = float(objective.geometry.smoothness(objective.loss, part, part.measured)) if wanted else 0.0
         self.reply.head[m.ROWS], part.work = part.work * part.b.size, 0.0
         facts = {"totals": totals.numbers(), "smoothness": smoothness, "unexplained": part.unexplained}
-        return self.reply.write_facts(m.ANSWER, facts, totals.column_sums, *[totals.curvature] * takes_steps)
+        return self.reply.write_facts(m.ANSWER, facts, totals.column_sums, *[totals.curvature] * curved)

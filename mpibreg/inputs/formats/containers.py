@@ -22,6 +22,10 @@ USUAL_NAMES = {
     "psf": ("psf",),
     "mask": ("mask",),
     "support": ("support",),
+    "weights": ("weights", "w"),
+    "angles": ("angles", "theta", "exchange/theta"),
+    "flat": ("flat", "flats", "exchange/data_white"),
+    "dark": ("dark", "darks", "exchange/data_dark"),
 }
 MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 COORDINATES = "mpibreg_coordinates"  # an attribute of an image in a problem file
@@ -63,6 +67,7 @@ def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
     if "MATLAB_class" in node.attrs:
         return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: node[start:stop])
     stored = DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
+    stored.box = node.__getitem__
     if COORDINATES in node.attrs:
         stored.coordinates = Coordinates(**json.loads(node.attrs[COORDINATES]))
     return stored

@@ -1,0 +1,48 @@
+"""A detector pixel whose gain has drifted adds the same to every view, and that draws a ring."""
+
+import numpy as np
+from scipy import ndimage
+
+from mpibreg.arrays import Array
+
+_GROUPS, _FEWEST_VIEWS = 12, 24
+_DETAILS = (3.0, 9.0)  # bins: the σ of the blurs that tell narrow stripes, and then broad ones, from the object
+_NEIGHBOURS = 3  # times σ
+_OUTLIER = 4.0  # standard deviations
+_SIGMAS = 1.4826  # in the median absolute deviation
+
+
+def stripes(sinogram: Array, center: float) -> Array:
+    """Each pixel's offset, as (slice, bin). It is the fine detail that most directions share.
+
+    Something round on the axis shows in all views too, but on both sides of it, and is left alone.
+    """
+    if len(sinogram) < _FEWEST_VIEWS:
+        return np.zeros(sinogram.shape[1:])
+    means = np.array([group.mean(axis=0) for group in np.array_split(sinogram, _GROUPS)])
+    offsets = np.zeros(sinogram.shape[1:])
+    for width in _DETAILS:
+        offsets += _shared_detail(means - offsets, center, width)
+    return offsets
+
+
+def _shared_detail(means: Array, center: float, width: float) -> Array:
+    detail, around = means - ndimage.gaussian_filter1d(means, width, mode="nearest"), round(_NEIGHBOURS * width)
+    shared = np.median(detail, axis=0)
+    shared -= ndimage.median_filter(shared, (1, around), mode="nearest")
+    # What noise and the object's own detail leave in a median of so many.
+    chance = ndimage.uniform_filter1d(_size(detail - shared, axis=0)[0] ** 2, around) * np.pi / 2 / _GROUPS
+    with np.errstate(all="ignore"):
+        drift = np.maximum(_size(shared) ** 2 - np.median(chance, axis=1, keepdims=True), 0)
+        stands_out = shared**2 > _OUTLIER**2 * (chance + drift)
+        trust = np.where(stands_out, 1.0, np.nan_to_num(drift / (drift + chance)))
+    near = ndimage.maximum_filter1d(stands_out, 3)
+    mirrored = np.rint(2 * center - np.arange(shared.shape[1])).astype(int)
+    on_both_sides = (
+        near & near[:, np.clip(mirrored, 0, shared.shape[1] - 1)] & (mirrored >= 0) & (mirrored < shared.shape[1])
+    )
+    return np.where(ndimage.maximum_filter1d(on_both_sides, around), 0.0, trust * shared)
+
+
+def _size(values: Array, axis: int = -1) -> Array:
+    return _SIGMAS * np.median(np.abs(values), axis=axis, keepdims=True)

@@ -1,0 +1,140 @@
+"""`fast` for least squares: limited-memory BFGS on the entries that are not held at zero.
+
+Where F is quadratic along a step, the gradients at its ends give the lowest point on it and the gradient there, for
+nothing. With no bound and no λ, those are the points of preconditioned conjugate gradients.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.methods.base import State
+from mpibreg.methods.crew import Phase
+from mpibreg.methods.descent import ARMIJO, SHORTER, UNCLIPPED
+from mpibreg.methods.fast import Fast
+from mpibreg.methods.pairs import Pairs, pair_count
+from mpibreg.methods.scaling import Filtered, Jacobi
+from mpibreg.model.objective import Sample
+
+_FAR = 4.0  # times F at zero, from which a start is compared with zero
+_LONGEST = 1e3  # times a step; a point further out would magnify the gradients' rounding
+_WHOLE = 0.6  # a clipped step is taken whole if its lowest point lies beyond this part, so that zeros stay zeros
+_SETBACKS = 8  # trials in a row that are no better than the best, after which the steps start again from that
+_NONE = np.zeros(0)
+
+
+class Trial(NamedTuple):
+    x: Vector
+    slope: float  # of F from where it was proposed
+
+
+class FastSquares(Fast):
+    pairs: Pairs
+
+    def _phases(self) -> Phase[None]:
+        self.best = here = yield from self._first_sample()
+        roughness, length, setbacks = self.objective.roughness, 1.0, 0
+        while True:
+            x, slope = self._propose(here, length)
+            new = yield from self._evaluate(x)
+            self.best, setbacks = (new, 0) if new.value < self.best.value else (self.best, setbacks + 1)
+            if setbacks == _SETBACKS:
+                self.pairs.forget()
+                here, setbacks = self.best, 0
+            elif not np.isfinite(new.value):
+                length *= SHORTER[0]
+            elif (bend := self._learn(here, new)) > 0 and (roughness is None or roughness.is_quadratic):
+                here, length = self._lowest_between(here, new, -slope / bend), 1.0
+            elif new.value - here.value <= ARMIJO * slope:
+                here, length = new, 1.0
+            else:  # the new pair corrects the direction, so one failure need not shorten the step
+                length *= SHORTER[1] if setbacks > 1 or bend <= 0 else 1.0
+
+    def _first_sample(self) -> Phase[Sample]:
+        setting, objective = self.setting, self.objective
+        self.signed = objective.geometry.box != (0.0, np.inf)
+        self.curvature, best = setting.totals.curvature, (yield from self._evaluate(self.x))
+        unseen = (self.curvature == 0) & bool(objective.l1 and not objective.roughness)
+        if (far := not best.value <= _FAR * setting.totals.scale) or best.x[unseen].any():
+            other = yield from self._evaluate(np.where(unseen | far, 0.0, best.x))
+            best = best if best.value <= other.value else other
+        self.scaling = (Jacobi if setting.spectrum is None else Filtered)(setting, self.curvature)
+        mean, size = float(self.curvature.mean()) or 1.0, best.x.size
+        level = (setting.totals.scale / mean / size) ** 0.5 or 1.0
+        shape = (pair_count(size, setting.entries), size)
+        self.pairs, self.carried = Pairs(shape, (level, level * mean), setting.threads, self.carried), {}
+        return best
+
+    def _learn(self, old: Sample, new: Sample) -> float:
+        """Remember the step, and return F's second derivative along it."""
+        self.pairs.add(old, new, _NONE)
+        return (
+            float(self.pairs.products[self.pairs.newest, self.pairs.newest])
+            * self.pairs.units[0] ** 2
+            * bool(self.pairs)
+        )
+
+    def _lowest_between(self, old: Sample, new: Sample, part: float) -> Sample:
+        """Its value is not known, and no step on a quadratic asks for it."""
+        if part > _WHOLE and (self.objective.l1 or not self.signed):
+            return new
+        part = min(part, _LONGEST)
+        x, gradient = old.x + part * (new.x - old.x), old.gradient + part * (new.gradient - old.gradient)
+        return Sample(x, np.inf, gradient, new.curvature)
+
+    def _propose(self, at: Sample, length: float) -> Trial:
+        x, gradient, l1 = at.x, at.gradient, self.objective.l1
+        self.scaling.update(at)
+        if self.signed and not l1:
+            move = self._direction(gradient, None)
+            move *= -length
+            return Trial(x + move, float(gradient @ move))
+        # Within one orthant λ‖x‖₁ is linear. An entry at zero belongs to the side that is downhill.
+        sides = np.where(x, np.sign(x), -np.sign(gradient)) if self.signed else 1.0
+        gradient = self.objective.confine(gradient + l1 * sides) if l1 else gradient
+        plain = self.scaling.plain_step(gradient)
+        free = sides * (x - plain) > 0
+        while True:
+            direction = np.where(free, self._direction(gradient * free, free), x)
+            for shorter in UNCLIPPED:
+                if (trial := _clipped(x, gradient, shorter * length * direction, sides)).slope < 0:
+                    return trial
+            if not self.pairs:
+                return _clipped(x, gradient, length * plain, sides)
+            self.pairs.forget()
+
+    def _direction(self, gradient: Vector, free: Array | None) -> Vector:
+        """The two loops of the recursion as triangular solves, with every pair cut down to the free entries."""
+        pairs, used = self.pairs, len(self.pairs)
+        moves, changes, kind = pairs.moves, pairs.changes, pairs.moves.dtype
+        products = pairs.products[:used, :used]
+        if free is not None:
+            moves = moves * free
+            products = pairs.ratio * (moves @ changes.T).astype(float)
+        if not (good := products.diagonal() > 0).any():
+            return self.scaling.solve(gradient, free)
+        if good[pairs.newest]:
+            change = changes[pairs.newest] if free is None else changes[pairs.newest] * free
+            self.scaling.fit(moves[pairs.newest], change, pairs.ratio, products[pairs.newest, pairs.newest], free)
+        roots = np.sqrt(np.where(good, products.diagonal(), np.inf))
+        triangle = products * pairs.ordered[:used, :used] / roots / roots[:, None]
+        np.fill_diagonal(triangle, 1.0)
+        inverse = np.linalg.inv(triangle) / roots / roots[:, None]
+        # In the pairs' units, which single precision can hold.
+        residual = (gradient / pairs.units[1]).astype(kind, copy=False)
+        first = inverse @ (moves @ residual) * pairs.ratio
+        residual -= first.astype(kind) @ changes
+        direction = self.scaling.solve(residual if free is None else residual * free, free, pairs.ratio)
+        second = (products.diagonal() * first - pairs.ratio * (changes @ direction).astype(float)) @ inverse
+        direction += second.astype(kind) @ moves
+        return np.multiply(direction, pairs.units[0], dtype=float)
+
+    def state(self) -> State:
+        return {"x": self.best.x, **self.pairs.state()} if self.best else self.carried | {"x": self.x}
+
+
+def _clipped(x: Vector, gradient: Vector, step: Vector, sides: Array | float) -> Trial:
+    new = x - step
+    new *= new * sides > 0
+    return Trial(new, float(gradient @ (new - x)))
