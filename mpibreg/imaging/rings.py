@@ -6,8 +6,8 @@ from scipy import ndimage
 from mpibreg.arrays import Array
 
 _GROUPS, _FEWEST_VIEWS = 12, 24
-_DETAILS = (3.0, 9.0)  # bins: the σ of the blurs that tell narrow stripes, and then broad ones, from the object
-_NEIGHBOURS = 3  # times σ
+_DETAIL = 3.0  # bins: the σ of the blur that tells a stripe from the object's outline. A wider one takes too much of it
+_NEIGHBOURS = 9
 _OUTLIER = 4.0  # standard deviations
 _SIGMAS = 1.4826  # in the median absolute deviation
 
@@ -20,18 +20,11 @@ def stripes(sinogram: Array, center: float) -> Array:
     if len(sinogram) < _FEWEST_VIEWS:
         return np.zeros(sinogram.shape[1:])
     means = np.array([group.mean(axis=0) for group in np.array_split(sinogram, _GROUPS)])
-    offsets = np.zeros(sinogram.shape[1:])
-    for width in _DETAILS:
-        offsets += _shared_detail(means - offsets, center, width)
-    return offsets
-
-
-def _shared_detail(means: Array, center: float, width: float) -> Array:
-    detail, around = means - ndimage.gaussian_filter1d(means, width, mode="nearest"), round(_NEIGHBOURS * width)
+    detail = means - ndimage.gaussian_filter1d(means, _DETAIL, mode="nearest")
     shared = np.median(detail, axis=0)
-    shared -= ndimage.median_filter(shared, (1, around), mode="nearest")
+    shared -= ndimage.median_filter(shared, (1, _NEIGHBOURS), mode="nearest")
     # What noise and the object's own detail leave in a median of so many.
-    chance = ndimage.uniform_filter1d(_size(detail - shared, axis=0)[0] ** 2, around) * np.pi / 2 / _GROUPS
+    chance = ndimage.uniform_filter1d(_size(detail - shared, axis=0)[0] ** 2, _NEIGHBOURS) * np.pi / 2 / _GROUPS
     with np.errstate(all="ignore"):
         drift = np.maximum(_size(shared) ** 2 - np.median(chance, axis=1, keepdims=True), 0)
         stands_out = shared**2 > _OUTLIER**2 * (chance + drift)
@@ -41,7 +34,7 @@ def _shared_detail(means: Array, center: float, width: float) -> Array:
     on_both_sides = (
         near & near[:, np.clip(mirrored, 0, shared.shape[1] - 1)] & (mirrored >= 0) & (mirrored < shared.shape[1])
     )
-    return np.where(ndimage.maximum_filter1d(on_both_sides, around), 0.0, trust * shared)
+    return np.where(ndimage.maximum_filter1d(on_both_sides, _NEIGHBOURS), 0.0, trust * shared)
 
 
 def _size(values: Array, axis: int = -1) -> Array:

@@ -11,11 +11,14 @@ from mpibreg.imaging.beam import ParallelBeam
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.scan import Scan
 from mpibreg.inputs.sources import Source
+from mpibreg.methods.tuning import Guess
 from mpibreg.threads import Threads
 
 _SOFTNESS = 0.7  # bins: the blur of the start, which takes out most of the noise that smoothing will
 _STRENGTH = 0.7  # the best βδ on phantoms, as a part of the noise in one entry of the gradient
-_MISMATCH = 0.003  # of the line integrals: what pixels cannot show counts as noise too
+# What pixels cannot show of a sharp edge, as a part of the line integrals, times the bins. Neighbouring rays share that
+# error, so holding some out does not see it, and β is kept high enough for it.
+_MISMATCH = 0.75
 _SECOND_DIFFERENCES = 1.65  # their median size, in standard deviations of the noise
 
 
@@ -42,10 +45,10 @@ class SlabSource(Source):
         """Huber's penalty does best when the most that it pulls on a pixel is about as much as the noise does."""
         in_turn = np.argsort(self.beam.angles)
         rough = np.abs(np.diff(self.sinogram[in_turn], 2, axis=0)) * self.factors[in_turn][1:-1]
-        noise = max(
-            np.median(rough) / _SECOND_DIFFERENCES if rough.size else 0, _MISMATCH * np.sqrt(np.mean(self.b**2))
-        )
-        self.guess = float(_STRENGTH * noise * np.sqrt(np.mean(self.factors**2) * in_turn.size) / edge)
+        noise = np.median(rough) / _SECOND_DIFFERENCES if rough.size else 0
+        mismatch = _MISMATCH / self.beam.bins * np.sqrt(np.mean(self.b**2))
+        per_noise = _STRENGTH * np.sqrt(np.mean(self.factors**2) * in_turn.size) / edge
+        self.guess = Guess(float(per_noise * max(noise, mismatch)), float(per_noise * mismatch))
 
     def start(self, threads: Threads) -> Array:
         projector = Projector(self.beam, self.slices, threads, self.dtype)

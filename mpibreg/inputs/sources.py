@@ -18,6 +18,7 @@ from mpibreg.inputs.measurements import NAN, Measurements
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.inputs.stored import InMemory, Opener, Stored
 from mpibreg.methods.base import Spectrum
+from mpibreg.methods.tuning import Guess
 from mpibreg.model.losses import Loss
 
 VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
@@ -38,8 +39,7 @@ class Source(ABC):
     masked: Array | None = None
     weights: Vector | None = None
     spectrum: Spectrum | None = None
-    guess = 0.0
-    """At the best β, or 0 for none."""
+    guess = Guess()
     rereading = 0
     """Bytes that reading some rows again takes, beyond those rows."""
     entries = 0

@@ -21,7 +21,8 @@ class Jacobi:
     def __init__(self, setting: Setting, curvature: Vector) -> None:
         self.mass = setting.totals.column_sums / sum(setting.rows.values()) ** 0.5
         self.data = np.maximum(curvature - self.mass**2, _LEAST_SPREAD * curvature)
-        self.inverse, self.scale = _inverse(self.data), 1.0
+        self.inverse, self.scale, self.inner = _inverse(self.data), 1.0, 1.0
+        """`inner` is the scale at which the two terms are added."""
         self.objective = setting.objective
 
     def update(self, at: Sample) -> None:
@@ -38,13 +39,15 @@ class Jacobi:
         rest = ratio * change.astype(float, copy=False) - moved * mass
         if (along := product - moved**2) > 0 and (across := float(rest**2 @ self.inverse)) > 0:
             self.scale = along / across
+            # Conjugate gradients need the same preconditioner at each step, up to a factor.
+            self.inner = self.inner if free is None else self.scale
 
     def solve(self, vector: Array, free: Array | None, ratio: float = 1.0) -> Array:
         """`ratio` times the inverse, on the free entries. The vector is zero on the others."""
-        inverse = self.scale * self.inverse
+        inverse = self.inner * self.inverse
         light = inverse * self.mass if free is None else inverse * self.mass * free
         step = inverse * vector - light * ((light @ vector) / (1 + light @ self.mass))
-        return (ratio * step).astype(vector.dtype, copy=False)
+        return (ratio * self.scale / self.inner * step).astype(vector.dtype, copy=False)
 
 
 class Filtered:

@@ -1,6 +1,7 @@
 """The choice of β: solve without a tenth of the measurements, along a path, and see which β predicts them best."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +32,17 @@ def held_out(numbers: Array) -> Array:
     return (mixed >> np.uint64(40)) % np.uint64(_FOLDS) == numbers % _FOLDS
 
 
+class Guess(NamedTuple):
+    """What a problem knows of its β. Zero is nothing."""
+
+    first: float = 0.0
+    least: float = 0.0
+
+
 class Path:
     """It walks downhill in the held-out loss, and ends between the best point and its two neighbours."""
 
-    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float], guess: float = 0.0) -> None:
-        """A `guess` is the first point, where the problem knows one."""
+    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float], guess: Guess) -> None:
         self.points = points
         """The held-out loss at each β so far."""
         assert objective.roughness
@@ -48,20 +55,20 @@ class Path:
         else:
             self.first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
         self.first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
-        self.first = guess or self.first
+        self.first, self.least = guess.first or self.first, guess.least
 
     def next(self) -> float | None:
         """None once the path has ended."""
         betas = sorted(self.points)
         if len(betas) < 2:
-            return betas[0] / _RATIO if betas else self.first
+            return betas[0] * _RATIO ** (-1 if betas[0] > _RATIO * self.least else 1) if betas else self.first
         best = min(betas, key=self.points.__getitem__)
         if len(betas) >= _MOST_POINTS or best not in (betas[0], betas[-1]):
             return None
         neighbour = betas[1] if best == betas[0] else betas[-2]
         if len(betas) > 3 and self.points[neighbour] - self.points[best] <= _FLAT * abs(self.points[best]):
             return None
-        return best * best / neighbour
+        return best * best / neighbour if neighbour < best or best > self.least else None
 
     def choice(self) -> float:
         """For all the measurements, which weigh a ninth more than those that the path saw."""
@@ -75,7 +82,7 @@ class Path:
                 if math.isfinite(low + high) and low + high > 2 * middle
                 else 0.0
             )
-        return betas[at] * _RATIO**shift * _FOLDS / (_FOLDS - 1)
+        return max(betas[at] * _RATIO**shift * _FOLDS / (_FOLDS - 1), self.least)
 
 
 class Stage:

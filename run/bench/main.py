@@ -5,7 +5,20 @@ import importlib
 import tempfile
 from pathlib import Path
 
-PARTS = ("kernels", "race", "subsets", "release", "bound", "delays", "deblur", "images", "arrivals", "scale")
+PARTS = (
+    "kernels",
+    "race",
+    "subsets",
+    "release",
+    "bound",
+    "delays",
+    "deblur",
+    "images",
+    "squares",
+    "scans",
+    "arrivals",
+    "scale",
+)
 
 
 def main():

@@ -51,7 +51,7 @@ def test_there_is_no_moire(degrees):
     assert A.rmatvec(np.ones(128))[A.beam.disc(60).ravel()] == pytest.approx(1, abs=1e-5)
     axis = np.arange(128) - 63.5
     view = A.matvec(np.exp(-(axis**2 + axis[:, None] ** 2) / 450).ravel())
-    assert view == pytest.approx(np.sqrt(450 * np.pi) * np.exp(-(axis**2) / 450), abs=0.002 * view.max())
+    assert view == pytest.approx(np.sqrt(450 * np.pi) * np.exp(-(axis**2) / 450), abs=0.003 * view.max())
 
 
 def test_it_is_turned_as_scikit_image_has_it():

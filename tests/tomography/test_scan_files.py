@@ -16,7 +16,7 @@ from helpers import ROOT, distance, logged, read_log, until
 
 DEGREES, PARTS = np.arange(0, 180, 4.0), specimen(32, 12, width=0.9)
 FRAMES = exposed(line_integrals(PARTS, np.radians(DEGREES), 12, 32, 16.2), 5000)
-GIVEN = ("--smooth", 1e4, "--slices", "2:5", "-o", "x.npy")
+GIVEN = ("--slices", "2:5", "-o", "x.npy")
 
 
 def data_exchange(unit="degrees", as_sinograms=False):
@@ -83,7 +83,7 @@ def test_every_kind_of_file_gives_the_same_volume(cli, write):
     code, _, errors = cli("reconstruct", *write(), *GIVEN)
     assert code == 0, errors
     views, flats, darks = FRAMES.values()
-    expected = mpibreg.reconstruct(views[:, 2:5], DEGREES, flat=flats[:, 2:5], dark=darks[:, 2:5], smooth=1e4)
+    expected = mpibreg.reconstruct(views[:, 2:5], DEGREES, flat=flats[:, 2:5], dark=darks[:, 2:5])
     assert distance(np.load("x.npy"), expected) < 1e-4
     assert distance(expected, sampled(PARTS, 12, 32)[2:5]) < 0.2
 
@@ -141,7 +141,7 @@ def test_a_stored_log_of_a_volume_resumes(cli):
 
 @pytest.mark.launcher
 def test_a_slow_rank_gets_fewer_slices_and_a_stopped_one_loses_its_slab(start, cli):
-    words = ("reconstruct", *data_exchange(), "--slab", 1, "--smooth", 1e4, "--checkpoint-every", 0.05)
+    words = ("reconstruct", *data_exchange(), "--slab", 1, "--smooth", 3e4, "--checkpoint-every", 0.05)
     job = start(4, *words, "--pace", 0.002, "--slow", "2:30", "--stall-timeout", 6, "-o", "ranks.npy")
     until(lambda: logged("iterations", "ranks.log.h5") > 4)
     job.rank(3).suspend()

@@ -25,7 +25,7 @@ from mpibreg.errors import InputError, RunError
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
-from mpibreg.methods.tuning import Stage
+from mpibreg.methods.tuning import Guess, Stage
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
@@ -51,7 +51,7 @@ class Layout:
     readable: Callable[[], bool] = lambda: True  # whether the problem's files are still as they were
     start: Vector | None = None
     spectrum: Spectrum | None = None
-    guess: float = 0.0  # at β
+    guess: Guess = Guess()
     attributes: dict[str, Any] = field(default_factory=dict)
 
 

@@ -6,7 +6,7 @@ from mpibreg.engine.central.assignment import Assignment, survey
 from mpibreg.engine.central.recorder import Recorder
 from mpibreg.engine.central.team import Team
 from mpibreg.errors import InputError
-from mpibreg.methods.tuning import FEWEST_ROWS, Path
+from mpibreg.methods.tuning import FEWEST_ROWS, Guess, Path
 
 
 class Tuner:
@@ -20,7 +20,7 @@ class Tuner:
         self.path: Path | None = None
         """Until it has ended."""
 
-    def open(self, assignment: Assignment, guess: float) -> Assignment:
+    def open(self, assignment: Assignment, guess: Guess) -> Assignment:
         if not self.settings.tuned or self.writer.previous.get("tuned"):
             return assignment
         rows = sum(assignment.rows.values())
