@@ -5,7 +5,7 @@ import numpy as np
 from mpibreg.arrays import Array
 
 _DEAD = 0.02  # of the typical flat field
-_STUCK_FROM = 8  # views, in all of which a pixel gives the same value while its neighbours do not
+_STUCK, _STUCK_FROM = 0.8, 8  # a pixel repeats its value in this part of at least so many views; its neighbours do not
 
 
 def line_integrals(counts: Array, flat: Array, dark: Array) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def line_integrals(counts: Array, flat: Array, dark: Array) -> tuple[Array, Arra
 
 
 def _stuck(counts: Array) -> Array:
-    still = (counts == counts[0]).all(axis=0) & (len(counts) >= _STUCK_FROM)
+    still = ((counts[1:] == counts[:-1]).mean(axis=0) > _STUCK) & (len(counts) >= _STUCK_FROM)
     beside = np.pad(still, ((0, 0), (2, 2)), "edge")
     return still & ~beside[:, :-4] & ~beside[:, 4:]
 

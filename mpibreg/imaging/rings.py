@@ -6,6 +6,7 @@ from scipy import ndimage
 from mpibreg.arrays import Array
 
 _GROUPS, _FEWEST_VIEWS = 12, 24
+_FEWEST_BINS = 48  # on a narrower detector the object's own outline is as fine as a stripe
 _DETAIL = 3.0  # bins: the σ of the blur that tells a stripe from the object's outline. A wider one takes too much of it
 _NEIGHBOURS = 9
 _OUTLIER = 4.0  # standard deviations
@@ -17,7 +18,7 @@ def stripes(sinogram: Array, center: float) -> Array:
 
     Something round on the axis shows in all views too, but on both sides of it, and is left alone.
     """
-    if len(sinogram) < _FEWEST_VIEWS:
+    if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[2] < _FEWEST_BINS:
         return np.zeros(sinogram.shape[1:])
     means = np.array([group.mean(axis=0) for group in np.array_split(sinogram, _GROUPS)])
     detail = means - ndimage.gaussian_filter1d(means, _DETAIL, mode="nearest")

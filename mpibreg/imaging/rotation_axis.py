@@ -12,7 +12,9 @@ _LEAST_OVERLAP = (0.5, 0.1)  # of the detector, between a view and its opposite:
 # The squared difference of opposite views, over their variance. Past the first, one pair is too noisy to beat the
 # centre of mass. Past the second, even many pairs do not show the axis.
 _CLOSE_MATCH, _POOR_MATCH = 0.003, 0.2
-_RIM, _CUT_OFF = 3, 0.01  # bins at each end, and their part of the highest line integral from which there is a margin
+_FEW_PAIRS = 3
+_RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, and in bins
+_CUT_OFF = 0.01  # of the highest line integral: what an end must see for there to be a margin
 _CHANCE = 3.0  # standard deviations of the noise there
 _MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is that part
 
@@ -23,7 +25,7 @@ def find_center(sinogram: Array, angles: Vector) -> tuple[float, bool]:
     if pairs := _opposite_views(sinogram, angles):
         center, mismatch = _mirror(*pairs, _LEAST_OVERLAP[len(pairs[0]) > angles.size / 2])
     whole, views = not margin(sinogram), sinogram.sum(axis=1)
-    if pairs and mismatch < (_CLOSE_MATCH if whole and len(pairs[0]) < _RIM else _POOR_MATCH):
+    if pairs and mismatch < (_CLOSE_MATCH if whole and len(pairs[0]) < _FEW_PAIRS else _POOR_MATCH):
         return center, True
     if (masses := views.sum(axis=1)).min() > 0 and angles.size > 2 and (whole or not pairs):
         sines = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
@@ -34,7 +36,8 @@ def find_center(sinogram: Array, angles: Vector) -> tuple[float, bool]:
 
 def margin(sinogram: Array, both_sides: bool = True) -> float:
     """The pixels of unknowns that are needed around the field of view, from what the detector's ends see."""
-    ends = np.array([sinogram[..., :_RIM].mean(axis=2), sinogram[..., -_RIM:].mean(axis=2)])
+    rim = int(np.clip(_RIM * sinogram.shape[2], 1, _WIDEST_RIM))
+    ends = np.array([sinogram[..., :rim].mean(axis=2), sinogram[..., -rim:].mean(axis=2)])
     together = max(1, len(sinogram) // 12)
     noise = _CHANCE * np.median(np.abs(np.diff(ends, axis=1))) / np.sqrt(together)
     ends = ndimage.uniform_filter1d(ends, together, axis=1).max(axis=(1, 2)) - noise

@@ -32,7 +32,12 @@ def problems():
         "sparse, 4M entries, uneven columns",
         *posed((uneven * random.lognormal(0, 1, 20_000)).tocsr(), np.tile(signal, 10), 0.1),
     )
-    yield "tomography, 64²", *posed(examples.tomography(64, 25_000).A, examples.phantom(64), 0.03)
+    yield "tomography, 64², with a ridge", *posed(_with_a_ridge(examples.tomography(64, 25_000).A), examples.phantom(64), 0.03)
+
+
+def _with_a_ridge(A):
+    """Without one, the last digits are in patterns that the rays hardly see, and nobody gets them."""
+    return sparse.vstack([A, sparse.eye_array(A.shape[1])], format="csr")
 
 
 class _Reached(Exception):
