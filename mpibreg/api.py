@@ -12,7 +12,6 @@ from mpibreg.engine.central.resume import as_it_was
 from mpibreg.engine.job import Job, run_here
 from mpibreg.engine.outcome import SOLVED, Observer, Result
 from mpibreg.engine.picture_job import StackJob, Task
-from mpibreg.engine.signals import Alarm
 from mpibreg.engine.volume_job import RECONSTRUCT_DEFAULTS, volume_job
 from mpibreg.errors import InputError, RunError
 from mpibreg.imaging.psf import GAUSSIAN
@@ -216,7 +215,7 @@ def _run(make_job: Callable[[], Job], comm: Any) -> Result:
         else:
             from mpibreg.engine.mpi_job import run_on
 
-            result = run_on(comm, make_job, Alarm())
+            result = run_on(comm, make_job)
     except MemoryError as error:
         raise RunError(memory.exhausted(error)) from error
     if result.status == "interrupted":

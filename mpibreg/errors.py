@@ -1,4 +1,4 @@
-"""The two ways in which a solve can fail."""
+"""The ways in which a solve can fail."""
 
 import importlib
 from typing import Any
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The run could not go on: a worker failed, or the log could not be written."""
+
+
+class Lost(RunError):
+    """Ranks that the run cannot do without have died or been cut off. Another job can resume it."""
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
+
+# Two kinds of node that fill one cache at once could pick the same file for their code. So each gets its own names.
+_PROCESSOR = (binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()).encode()
 
 
 def compiled(*fastmath: str, inline: bool = False, uses: Sequence[Any] = ()) -> Callable[[Callable[..., Any]], Any]:
@@ -19,9 +23,9 @@ def compiled(*fastmath: str, inline: bool = False, uses: Sequence[Any] = ()) -> 
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
         if inline:
             return numba.njit(inline="always", **options)(function)
-        if uses:
-            sources = b"".join(Path(inspect.getfile(used)).read_bytes() for used in uses)
-            function.__qualname__ = f"{function.__name__}_{uses[0].__name__}_{zlib.crc32(sources):x}"
+        sources = b"".join(Path(inspect.getfile(used)).read_bytes() for used in uses)
+        names = (function.__name__, *(used.__name__ for used in uses[:1]), f"{zlib.crc32(sources + _PROCESSOR):x}")
+        function.__qualname__ = "_".join(names)
         try:
             dispatcher = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder for the cache is writable

@@ -35,11 +35,12 @@ _NUMBERS = {
     "threads": (False, False, True),
     "pace": (True, False, False),
     "stall_timeout": (False, True, False),
+    "heartbeat_timeout": (False, True, False),
     "log_every": (False, False, True),
     "checkpoint_every": (False, False, False),
 }
 _SPELLINGS: dict[str, Any] = {"shape": values.shape, "slow": values.slowdowns, "slices": values.span}
-_SPELLINGS |= dict.fromkeys(("max_time", "stall_timeout", "checkpoint_every"), values.duration)
+_SPELLINGS |= dict.fromkeys(("max_time", "stall_timeout", "heartbeat_timeout", "checkpoint_every"), values.duration)
 _SWITCHES = ("nonnegative", "balance", "drop_stalled", "resume", "overwrite", "keep_rings")
 
 

@@ -68,6 +68,7 @@ class Cluster:
     slow: Mapping[int, float] = field(default_factory=dict)
     stall_timeout: float = math.inf
     drop_stalled: bool = False
+    heartbeat_timeout: float | None = None
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,13 @@ def slowdowns(text: str) -> dict[int, float]:
     return factors
 
 
+def message_cost(text: str) -> tuple[float, float]:
+    costs = [float(part) for part in text.split(":")] if are_numbers(text) else []
+    if len(costs) != 2 or not all(0 <= cost < float("inf") for cost in costs):
+        raise ArgumentTypeError(f"{text!r} is not CENTRAL:TRANSIT in seconds, such as 1e-4:2e-4")
+    return costs[0], costs[1]
+
+
 def hiccups(text: str) -> tuple[float, float]:
     try:
         chance, factor = text.split(":")

@@ -11,6 +11,14 @@
 # module load openmpi python
 # source ~/venvs/mpibreg/bin/activate
 
+log=results/run-$SLURM_JOB_ID.h5
 # One task more than nodes, dealt in turn, puts rank 0 beside the last worker.
 srun --ntasks=$((SLURM_JOB_NUM_NODES + 1)) --distribution=cyclic --overcommit --cpu-bind=none \
-    python -m mpibreg solve -o "results/run-$SLURM_JOB_ID.h5" --resume "$@"
+    --kill-on-bad-exit=0 --wait=30 python -m mpibreg solve -o "$log" --resume "$@"
+code=$?
+# If a rank had to be killed, srun reports that, and only the log knows how the run ended.
+if [ "$code" -ne 0 ] && [ "$code" -ne 2 ] && [ -e "$log" ]; then
+    python -m mpibreg inspect "$log" --exit-code >/dev/null
+    code=$?
+fi
+exit "$code"

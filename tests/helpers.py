@@ -119,11 +119,11 @@ def transcribed(log, A, b, l1, step=0.99):
     return np.array(iterates)
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
+        time.sleep(pause)
     return found
 
 
@@ -137,10 +137,10 @@ def logged(name, path="run.h5"):
 class Job:
     """`mpiexec -n ranks python -m mpibreg ...` in the background, with a time limit."""
 
-    def __init__(self, ranks, *words, program=("-m", "mpibreg"), seconds=120):
+    def __init__(self, ranks, *words, program=("-m", "mpibreg"), seconds=120, launcher=MPIEXEC):
         self.ranks, self.seconds, self.family = ranks, seconds, set()
         self.file = tempfile.TemporaryFile("a+")  # noqa: SIM115
-        command = [*MPIEXEC, "-n", str(ranks), sys.executable, *program, *map(str, words)]
+        command = [*launcher, "-n", str(ranks), sys.executable, *program, *map(str, words)]
         self.process = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,

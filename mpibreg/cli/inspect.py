@@ -5,6 +5,7 @@ import json
 import time
 from pathlib import Path
 
+from mpibreg.cli.main import EXIT_CODES
 from mpibreg.report import inspection
 from mpibreg.report.summary import progress_line
 from mpibreg.report.terminal import say
@@ -12,6 +13,7 @@ from mpibreg.runlog.lock import is_being_written
 from mpibreg.runlog.reader import open_run
 
 _POLL = 0.5
+_CODES = EXIT_CODES | {"failed": 1, "running": EXIT_CODES["interrupted"]}
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -20,7 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
         time.sleep(_POLL)
     while True:
         # Asked first, so that a job that ends in between is not taken for a killed one.
-        going = arguments.follow and is_being_written(path)
+        going = arguments.follow and is_being_written(path, patient=True)
         with open_run(path) as log:
             if not going:
                 indent = None if arguments.follow else 2
@@ -29,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
                     if arguments.json
                     else inspection.as_text(log, arguments.all)
                 )
-                return 0
+                return _CODES.get(log.status, 0) if arguments.exit_code else 0
             state = (log.attrs["seconds"], log.attrs["iterations"], log.objective, log.gap)
             if state != shown:
                 say(json.dumps(inspection.as_data(log)) if arguments.json else progress_line(*state))

@@ -24,10 +24,23 @@ _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
 
 def rank_and_size() -> tuple[int, int | None] | None:
     """None with no launcher. The size is None where the launcher does not tell it."""
+    if _is_typed_into_srun():
+        return None
     for rank, size in _VARIABLES:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
     return next(((int(os.environ[name]), None) for name in _OTHER_RANKS if os.environ.get(name, "").isdigit()), None)
+
+
+def _is_typed_into_srun() -> bool:
+    """In `srun --pty bash` the shell is the task. What is typed into it has a task's variables, and no peers."""
+    if "SLURM_PTY_PORT" not in os.environ or {"OMPI_COMM_WORLD_RANK", "MPI_LOCALNRANKS"} & os.environ.keys():
+        return False
+    try:
+        _, *words = Path("/proc", os.environ["SLURM_TASK_PID"], "cmdline").read_text().split("\0")[:-1]
+    except (KeyError, OSError, ValueError):
+        return True
+    return os.environ["SLURM_TASK_PID"] != str(os.getpid()) and all(word.startswith("-") for word in words)
 
 
 def terminal_width() -> int | None:

@@ -8,40 +8,47 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mpibreg.cli import parser, world
-from mpibreg.errors import InputError, RunError
+from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.report.terminal import warn
 
 EXIT_CODES = {"diverged": 3, "interrupted": 75}
+_ON_RANKS = ("solve", "deblur", "reconstruct")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words.pop(0) if words and words[0] in parser.COMMANDS else "solve"
-    first = world.is_first()
-    if not first and (command not in ("solve", "deblur", "reconstruct") or {"-h", "--help", "--version"} & set(words)):
-        return 0
+    alone = "--alone" in words
+    first = alone or world.is_first()
+    if {"-h", "--help", "--version"} & set(words):
+        return _run(command, words, True) if first else 0
+    if command not in _ON_RANKS:
+        with world.turn([command, *words]) as ours:
+            return _run(command, words, True) if ours else 0
+    return world.leave(_run(command, words, first))
+
+
+def _run(command: str, words: list[str], speaks: bool) -> int:
     try:
         arguments = parser.build(command).parse_intermixed_args(words)
         _catch_misspelled_command(getattr(arguments, "problem", None))
-        code = importlib.import_module(f"mpibreg.cli.{command}").run(arguments)
+        return importlib.import_module(f"mpibreg.cli.{command}").run(arguments)
     except KeyboardInterrupt:
-        code = 130
+        return 130
     except MemoryError as error:
         from mpibreg.inputs.memory import exhausted
 
         warn(f"error: {exhausted(error)}")
         world.abort(code := 1)
     except Exception as error:
-        code = 2 if isinstance(error, InputError) else 1
+        code = 2 if isinstance(error, InputError) else EXIT_CODES["interrupted"] if isinstance(error, Lost) else 1
         if not isinstance(error, InputError | RunError):
             traceback.print_exc()
-            world.abort(code)  # only this rank knows, and the others would wait for it for ever
-        elif first:
-            warn(f"error: {error}")
-        elif not world.joined():
-            time.sleep(1.5)  # a launcher may kill the job as soon as one rank fails, and with it rank 0's message
-    if world.has_lost_workers():
-        world.abort(code)
+            world.abort(code)  # only this rank knows, and the others would wait for it
+        elif speaks or world.stands_in_for_rank_0():
+            warn(f"error: {error}" + " Go on with --resume." * isinstance(error, Lost))
+        elif not world.joined() or world.is_broken():
+            time.sleep(1.5)  # a launcher may kill the job as soon as one rank fails, and with it the message
     return code
 
 

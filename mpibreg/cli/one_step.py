@@ -3,20 +3,21 @@
 import argparse
 from pathlib import Path
 
-from mpibreg.cli import solve, world
+from mpibreg.cli import solve
 from mpibreg.errors import InputError
 
 
 def run(arguments: argparse.Namespace, make_job: solve.MakeJob) -> int:
     output = Path(arguments.output)
     arguments.log = arguments.log or str(output.with_name(f"{output.stem}.log.h5"))
-    code = solve.run(arguments, make_job)
-    if code == 0 and world.is_first():
-        from mpibreg.cli import export
+
+    def export() -> None:
+        from mpibreg.cli.export import write
 
         arguments.overwrite = arguments.overwrite or arguments.resume
-        export.write(arguments, arguments.log, None)
-    return code
+        write(arguments, arguments.log, None)
+
+    return solve.run(arguments, make_job, export)
 
 
 def check_outputs(arguments: argparse.Namespace, inputs: list[str]) -> None:

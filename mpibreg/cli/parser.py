@@ -208,6 +208,13 @@ def _cluster(parser: Parser) -> None:
     )
     _switch(group, "--drop-stalled", "leave those rows out instead, which changes the problem")
     group.add_argument(
+        "--heartbeat-timeout",
+        type=values.duration,
+        metavar="TIME",
+        help="after which a rank that gives no sign of life is lost (default 30)",
+    )
+    _switch(group, "--alone", "run in this process, whatever launcher started it")
+    group.add_argument(
         "--threads", type=values.count, metavar="N", help="for each worker (default: its share of the cores)"
     )
 
@@ -227,6 +234,12 @@ def _simulation(parser: Parser) -> None:
         type=float,
         metavar="RATE",
         help="the last worker's c-th gradient takes 1 + RATE c times as long",
+    )
+    group.add_argument(
+        "--message-cost",
+        type=values.message_cost,
+        metavar="CENTRAL:TRANSIT",
+        help="seconds of rank 0, and of the network, for an order and its reply",
     )
     group.add_argument("--seed", type=int, help="for hiccups and jitter (default 0)")
 
@@ -275,6 +288,7 @@ def _inspect(parser: Parser) -> None:
     _switch(parser, "--json", "print JSON; with --follow, a line for each checkpoint")
     _switch(parser, "--follow", "keep reporting until the job ends")
     _switch(parser, "--all", "list every worker")
+    _switch(parser, "--exit-code", "exit as the run did, and with 75 if it is unfinished")
 
 
 def _plot(parser: Parser) -> None:

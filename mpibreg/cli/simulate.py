@@ -8,6 +8,7 @@ from mpibreg.cli.main import EXIT_CODES
 from mpibreg.engine.job import run_simulated
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport.disturbances import Disturbances, Stretch
+from mpibreg.engine.transport.links import MessageCost
 from mpibreg.errors import InputError
 
 _MOST_WORKERS = 10_000
@@ -21,5 +22,5 @@ def run(arguments: argparse.Namespace) -> int:
     disturbances = Disturbances(arguments.jitter or 0.0, chance, factor, arguments.growth or 0.0, arguments.seed or 0)
     alarm = Alarm()
     alarm.listen_for_signals()
-    result = run_simulated(make_job(arguments, workers, alarm, simulated=True), workers, Stretch(disturbances, workers))
-    return EXIT_CODES.get(result.status, 0)
+    job, cost = make_job(arguments, workers, alarm, simulated=True), MessageCost(*arguments.message_cost or ())
+    return EXIT_CODES.get(run_simulated(job, workers, Stretch(disturbances, workers), cost).status, 0)

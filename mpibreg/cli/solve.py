@@ -3,24 +3,33 @@
 import argparse
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mpibreg.cli import world
 from mpibreg.cli.main import EXIT_CODES
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import HEARTBEAT_TIMEOUT, Alarm
 
 MakeJob = Callable[[argparse.Namespace, int, Alarm, bool], Any]
 """It takes the arguments once the config file has had its say, the workers' count, and whether this is rank 0."""
 
 
-def run(arguments: argparse.Namespace, own_job: MakeJob | None = None) -> int:
+def run(
+    arguments: argparse.Namespace, own_job: MakeJob | None = None, afterwards: Callable[[], None] = lambda: None
+) -> int:
+    """`afterwards` is called on rank 0 if there is a result."""
     # Set before NumPy loads, or every rank starts a pool of threads for the whole node.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     alarm = Alarm()
     alarm.listen_for_signals()
-    comm = world.join()
+    comm = None if arguments.alone else world.join()
     alarm.listen_for_signals()  # some MPIs install handlers of their own
+    if comm is not None:
+        from mpibreg.engine.transport.heartbeat import Heartbeat
+
+        # Before the long imports, which a crowded file system can stretch to minutes.
+        heartbeat = Heartbeat(comm, max(arguments.heartbeat_timeout or HEARTBEAT_TIMEOUT, 1.0))
 
     from mpibreg.cli.config import apply_config
     from mpibreg.cli.jobs import make_job
@@ -28,7 +37,8 @@ def run(arguments: argparse.Namespace, own_job: MakeJob | None = None) -> int:
 
     def job() -> Job:
         apply_config(arguments.command, arguments)
-        return (own_job or make_job)(arguments, comm.size - 1 if comm else 1, alarm, not comm or comm.rank == 0)
+        made = (own_job or make_job)(arguments, comm.size - 1 if comm else 1, alarm, not comm or comm.rank == 0)
+        return replace(made, afterwards=lambda result: None if result.status in EXIT_CODES else afterwards())
 
     if comm is None:
         try:
@@ -37,6 +47,6 @@ def run(arguments: argparse.Namespace, own_job: MakeJob | None = None) -> int:
         except KeyboardInterrupt:
             return EXIT_CODES["interrupted"]
         return EXIT_CODES.get(run_here(alone).status, 0)
-    from mpibreg.engine.mpi_job import run_on
+    from mpibreg.engine.mpi_job import run_with
 
-    return EXIT_CODES.get(run_on(comm, job, alarm).status, 0)
+    return EXIT_CODES.get(run_with(heartbeat, job, alarm).status, 0)

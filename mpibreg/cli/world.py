@@ -1,14 +1,23 @@
-"""Join the MPI job that the launcher started, or say why that cannot work; and end it by force."""
+"""Join the MPI job that the launcher started, or say why that cannot work; and leave it without hanging."""
 
 import contextlib
 import os
+import signal
 import sys
+import tempfile
 import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from mpibreg.cli import launcher
 from mpibreg.errors import InputError
+from mpibreg.runlog.lock import Lock
 
+# Seconds. No heartbeat covers MPI_Init and MPI_Finalize, where one stopped rank holds up all. SIGALRM ends the wait.
+_TO_START, _TO_END = 600, 60
+_STRAGGLING = 3.0  # seconds by which a launcher's tasks may start apart
 _ADVICE = "Use the mpiexec of the MPI that mpi4py loads; under SLURM, try srun --mpi=pmix or --mpi=pmi2."
 
 
@@ -33,7 +42,11 @@ def join() -> Any:
         starter = "Open MPI" if by_open_mpi else "MPICH"
         raise InputError(f"This job was started by the launcher of {starter}, but mpi4py loads {library}. {_ADVICE}")
     if not MPI.Is_initialized():
+        if os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false"):  # noqa: SIM112
+            os.environ.setdefault("OMPI_MCA_async_mpi_finalize", "1")  # or MPI_Finalize waits for the dead
+        signal.alarm(_TO_START)
         MPI.Init_thread()
+        signal.alarm(0)
     if MPI.COMM_WORLD.size == 1 and (launched[1] or launched[0]):
         raise InputError(f"The launcher started several processes, but {library} sees each one alone. {_ADVICE}")
     return MPI.COMM_WORLD
@@ -48,9 +61,51 @@ def joined() -> bool:
     return bool(mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1)
 
 
-def has_lost_workers() -> bool:
+def is_broken() -> bool:
     """Whether MPI_Finalize would hang."""
     return joined() and bool(getattr(sys.modules.get("mpibreg.engine.mpi_job"), "abandoned", None))
+
+
+def stands_in_for_rank_0() -> bool:
+    """Whether this is the first of the workers that have lost it."""
+    if not is_broken():
+        return False
+    dead = sys.modules["mpibreg.engine.mpi_job"].abandoned[-1].failed()
+    return dead.issuperset(range(1, sys.modules["mpi4py.MPI"].COMM_WORLD.rank))
+
+
+def leave(code: int) -> int:
+    """Rank 0 alone carries the job's exit code: a site may kill every task as soon as one fails."""
+    if not joined():
+        return code
+    if is_broken():
+        abort(code)
+    signal.alarm(_TO_END)
+    return 0 if sys.modules["mpi4py.MPI"].COMM_WORLD.rank else code
+
+
+@contextlib.contextmanager
+def turn(words: list[str]) -> Iterator[bool]:
+    """Whether to run a command that needs one process. Of the tasks that were given the same one, the first does."""
+    launched, began, claim = launcher.rank_and_size(), time.monotonic(), None
+    if launched is None or launched[1] == 1:
+        yield True
+        return
+    name = f".mpibreg-{zlib.crc32(repr([os.getcwd(), words]).encode()):08x}"
+    try:
+        for folder in (Path(), Path(tempfile.gettempdir())):
+            with contextlib.suppress(OSError):
+                claim = claim or Lock(folder / name)
+    except InputError:
+        yield False
+        return
+    try:
+        yield True
+    finally:
+        if claim:
+            sys.stdout.flush()
+            time.sleep(max(0.0, began + _STRAGGLING - time.monotonic()))
+            claim.release()
 
 
 def abort(code: int) -> None:

@@ -16,7 +16,7 @@ from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Ending, Observer, Result
 from mpibreg.engine.signals import Alarm
-from mpibreg.engine.transport.links import Link, LocalLink, SimulatedLink
+from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
@@ -44,6 +44,8 @@ class Job:
     alarm: Alarm = field(default_factory=Alarm)
     owns_process: bool = False
     """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
+    afterwards: Callable[[Result], None] = lambda result: None
+    """Called on rank 0 once the log is closed, while the other ranks still watch over it."""
     sink: Array | None = None
     """Gets a solution that is solved in pieces, where there is to be one in memory."""
 
@@ -100,8 +102,8 @@ class Job:
         size = (len(threads), source.partition.rows, source.columns)
         return [self.worker(Position(rank, *size, count), source) for rank, count in enumerate(threads, 1)]
 
-    def team(self, link: Link) -> Team:
-        return Team(link, self.alarm, self.settings.cluster.stall_timeout)
+    def team(self, link: Link, heartbeat_timeout: float = math.inf) -> Team:
+        return Team(link, self.alarm, self.settings.cluster.stall_timeout, heartbeat_timeout)
 
 
 @contextmanager
@@ -128,7 +130,8 @@ def blas_threads(source: Source, threads: int) -> int:
 def run_here(job: Job) -> Result:
     """Solve with one worker, in this process."""
     threads = job.settings.cluster.threads or len(Place.here().cores)
-    return _run(job, (threads,), LocalLink)
+    job.afterwards(result := _run(job, (threads,), LocalLink))
+    return result
 
 
 def without_the_cluster(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,9 +150,9 @@ def solve_piece(job: Job) -> tuple[Ending, dict[str, Any]]:
     return endings[0], vars(result) | facts
 
 
-def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float]) -> Result:
+def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float], cost: MessageCost = FREE) -> Result:
     job = replace(job, attributes=job.attributes | {"simulated": True})
-    return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch))
+    return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch, cost))
 
 
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:

@@ -1,37 +1,45 @@
-"""Run a job on an MPI communicator. Every rank leaves with the same result or the same exception."""
+"""Run a job on an MPI communicator. Every rank that lives leaves with the same result or the same exception."""
 
 import atexit
 import json
 import socket
+import sys
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 from mpibreg.engine.central.machine import Layout
-from mpibreg.engine.central.team import spell_ranks
+from mpibreg.engine.central.team import Team, spell_ranks
 from mpibreg.engine.job import Job, blas_threads, numerics, run_here
-from mpibreg.engine.outcome import Ending, Result
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.outcome import SOLVED, Ending, Result
+from mpibreg.engine.signals import CALLERS_HEARTBEAT_TIMEOUT, Alarm
 from mpibreg.engine.transport import messages as m
-from mpibreg.engine.transport.mpi import MpiLink, poll, serve
+from mpibreg.engine.transport.heartbeat import Heartbeat
+from mpibreg.engine.transport.meeting import Unanswered, meet
+from mpibreg.engine.transport.mpi import MpiLink, serve
 from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.engine.worker.worker import Position
-from mpibreg.errors import InputError, RunError
+from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.inputs import memory
 from mpibreg.inputs.partition import Partition
 from mpibreg.inputs.sources import Source
+from mpibreg.runlog import lock
 from mpibreg.runlog.writer import Writer
 
-_PATIENCE = 3.0  # seconds for a worker to say goodbye, beyond the gradient it is on
-
+# Seconds to wait for a goodbye when the job should end soon: from a worker with no heartbeat, and from one with.
+_BRIEFLY, _AT_MOST = 3.0, 60.0
 _MOST_CENTRAL_THREADS = 8  # the central step is limited by memory beyond that
+_ERRORS = {kind.__name__: kind for kind in (KeyboardInterrupt, InputError, Lost, RunError)}
 
 abandoned: list[object] = []
-"""Links with workers that never said goodbye. Their buffers must live on, and MPI_Finalize would hang."""
+"""What holds requests to ranks that may live but do not answer. It must live on, and MPI_Finalize would hang."""
+_with_the_dead: list[object] = []
 
 
 class _Opening(NamedTuple):
@@ -45,59 +53,121 @@ class _Opening(NamedTuple):
     entries: int = 0
 
 
-def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job], alarm: Alarm) -> Result:
+class _Role(NamedTuple):
+    position: Position
+    crowded: bool
+    log: Path | None
+    layout: Layout | None  # for rank 0
+
+
+def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
+    """On a caller's communicator."""
     if comm.size == 1:
         return run_here(make_job())
-    with ExitStack() as stack:
-        comm, before = comm.Dup(), len(abandoned)  # so that no message of the caller's can match one of ours
-        stack.callback(lambda: comm.Free() if len(abandoned) == before else None)
-        hosts = comm.allgather(socket.gethostname())
-        stack.enter_context(memory.shared_by(hosts[1:].count(hosts[comm.rank])))
-        try:
-            job, opened, openings = _set_up(comm, make_job, stack, alarm)
-        except KeyboardInterrupt:
-            return Ending.before_the_start().result
-        cores = share_cores([opening.place for opening in openings], job.settings.cluster.threads)
-        layout, (threads, crowded) = _layout(openings, cores), cores[comm.rank]
-        if isinstance(opened, Writer):
-            with numerics(1):
-                return _lead(MpiLink(comm, layout.columns, crowded), job, layout, opened)
-        position = Position(comm.rank, comm.size - 1, layout.partition.rows, layout.columns, threads)
-        with numerics(blas_threads(opened, threads)):
-            return _outcome(serve(comm, job.worker(position, opened), crowded, job.alarm))
+    comm, before = comm.Dup(), len(abandoned + _with_the_dead)  # so that no message of the caller's matches one of ours
+    try:
+        return run_with(Heartbeat(comm, CALLERS_HEARTBEAT_TIMEOUT), make_job, Alarm())
+    finally:
+        if len(abandoned + _with_the_dead) == before:
+            comm.Free()
+
+
+def run_with(heartbeat: Heartbeat, make_job: Callable[[], Job], alarm: Alarm) -> Result:
+    rank, unheard = heartbeat.comm.rank, set[int]()
+    try:
+        with ExitStack() as stack:
+            try:
+                job, opened, role = _set_up(heartbeat, make_job, stack, alarm)
+            except KeyboardInterrupt as signal:
+                unheard.update(heartbeat.silences if isinstance(signal, Unanswered) else ())
+                return Ending.before_the_start().result
+            if isinstance(opened, Writer):
+                assert role.layout
+                with numerics(1):
+                    link = MpiLink(heartbeat, role.layout.columns, role.crowded)
+                    return _lead(link, job, role.layout, opened, unheard)
+            heartbeat.on_hurry = lambda: setattr(job.alarm, "rung", True)
+            heartbeat.seen_elsewhere = lambda: role.log is not None and lock.beats(role.log)
+            with numerics(blas_threads(opened, role.position.threads)):
+                return _outcome(serve(heartbeat, job.worker(role.position, opened), role.crowded, job.alarm))
+    except MPI.Exception as error:
+        heartbeat.gone.update(heartbeat.silences)
+        raise Lost("Rank 0 has died." if 0 in heartbeat.failed() else f"MPI failed on rank {rank}: {error}") from error
+    except Exception as error:
+        if not isinstance(error, InputError | RunError):  # only this rank knows
+            heartbeat.gone.update(heartbeat.silences)
+        raise
+    finally:
+        _part(heartbeat, unheard)
+
+
+def _part(heartbeat: Heartbeat, unheard: set[int]) -> None:
+    left = heartbeat.close(unheard)
+    if left and (heartbeat.comm.rank or left - heartbeat.failed()):
+        abandoned.append(heartbeat)
+        atexit.register(MPI.COMM_WORLD.Abort, int(sys.exception() is not None))
+    elif left:
+        _with_the_dead.append(heartbeat)
 
 
 def _set_up(
-    comm: MPI.Comm, make_job: Callable[[], Job], stack: ExitStack, alarm: Alarm
-) -> tuple[Job, Writer | Source, list[_Opening]]:
+    heartbeat: Heartbeat, make_job: Callable[[], Job], stack: ExitStack, alarm: Alarm
+) -> tuple[Job, Writer | Source, _Role]:
     """Rank 0 claims the log, and the workers open the problem. If that fails on one rank, it fails on all."""
-    opening = None
-    cause: BaseException | None = None
+    comm, cause = heartbeat.comm, None
     opened: Writer | Source
+    stack.enter_context(memory.shared_by(meet(heartbeat, alarm, socket.gethostname(), _neighbours)))
     try:
         with alarm.interrupting():
             job = make_job()
-        plain = job.settings.plain()
-        support = job.settings.objective.support
+        heartbeat.timeout = job.settings.cluster.heartbeat_timeout or heartbeat.timeout
+        plain, support = job.settings.plain(), job.settings.objective.support
         model = repr([plain[name] for name in (*vars(job.settings.method), *vars(job.settings.model))])
         model += "" if support is None else f"{zlib.crc32(support.tobytes())}"
         if comm.rank == 0:
-            opened, opening = stack.enter_context(closing(job.claim_log(comm.size - 1))), _Opening(Place.here(), model)
+            opened = stack.enter_context(closing(job.claim_log(comm.size - 1)))
+            found: Any = _Opening(Place.here(), model)
         else:
             with alarm.interrupting():
                 opened = source = job.open_source()
-            opening = _Opening(Place.here(), model, source.partition, source.columns, source.shared, source.entries)
+            found = _Opening(Place.here(), model, source.partition, source.columns, source.shared, source.entries)
     except (Exception, KeyboardInterrupt) as error:
-        cause = error
-    barrier = comm.Ibarrier()
-    poll(lambda: barrier.Test() or alarm.rung, crowded=True)  # quick ranks must not spin against those still reading
-    if not poll(barrier.Test, True, _PATIENCE):  # the signal has not reached them
-        abandoned.append(barrier)
-        raise KeyboardInterrupt
-    openings, faults = zip(*comm.allgather((opening, cause and _describe(cause, comm.rank))))
-    if any(faults):
-        raise _error(next(filter(None, faults))) from cause
-    return job, opened, list(openings)
+        found, cause = _describe(error, comm.rank), error
+
+    def answers(heard: dict[int, Any]) -> dict[int, Any]:
+        if fault := next((each for each in heard.values() if isinstance(each, dict)), None):
+            return dict.fromkeys(heard, fault)
+        try:
+            return _roles(job, heard, comm.size)
+        except (InputError, RunError) as error:
+            return dict.fromkeys(heard, _describe(error, 0))
+
+    if isinstance(role := meet(heartbeat, alarm, found, answers), dict):
+        raise _error(role) from cause
+    return job, opened, role
+
+
+def _neighbours(hosts: dict[int, str]) -> dict[int, int]:
+    workers = Counter(host for rank, host in hosts.items() if rank)
+    return {rank: workers[host] for rank, host in hosts.items()}
+
+
+def _roles(job: Job, heard: dict[int, _Opening], size: int) -> dict[int, _Role]:
+    if len(heard) == 1:
+        raise Lost("Every worker was lost before the start.")
+    nowhere = _Opening(Place("", frozenset({0})), heard[0].model)
+    openings = [heard.get(rank, nowhere) for rank in range(size)]
+    cores = share_cores([opening.place for opening in openings], job.settings.cluster.threads)
+    layout, log = _layout(openings, cores), job.settings.logging.log
+    return {
+        rank: _Role(
+            Position(rank, size - 1, layout.partition.rows, layout.columns, cores[rank][0]),
+            cores[rank][1],
+            Path(log).resolve() if log else None,
+            None if rank else layout,
+        )
+        for rank in heard
+    }
 
 
 def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
@@ -118,7 +188,7 @@ def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
     counts = tuple(float(opening.partition.rows) for opening in workers.values())
     partition = usual.partition if usual.shared else Partition(int(sum(counts)), strip=1)
     shares = (1.0,) * len(workers) if usual.shared else counts
-    hosts = json.dumps(list(dict.fromkeys(opening.place.host for opening in openings)))
+    hosts = json.dumps(list(dict.fromkeys(opening.place.host for opening in openings if opening.place.host)))
     threads = tuple(count for count, _ in cores[1:])
     entries = usual.entries if usual.shared else sum(opening.entries for opening in workers.values())
     # The workers wait while rank 0 takes a step of `fast`, so it may use their cores.
@@ -126,30 +196,42 @@ def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
     return Layout(partition, usual.columns, entries, shares, usual.shared, threads, own, attributes={"hosts": hosts})
 
 
-def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer) -> Result:
-    team, last_word, cause = job.team(link), m.Message(layout.columns, len(link.orders)), None
-    solution = []
+def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer, unheard: set[int]) -> Result:
+    """The workers that give no goodbye are added to `unheard`."""
+    team, last_word = job.team(link, link.heartbeat.timeout), m.Message(layout.columns, len(link.orders))
+    solution, cause = [], None
     try:
-        result = job.conduct(team, layout, writer)
+        with closing(writer):
+            result = job.conduct(team, layout, writer)
+        job.afterwards(result)
         words = vars(result) | {"x": None}
         solution = [] if job.owns_process else [result.x]  # only a caller on each rank has a use for it
     except BaseException as error:
         words, cause = _describe(error, 0), error
-    writer.close()
-    stop = last_word.write_facts(m.STOP, words, *solution)
-    patience = _PATIENCE
-    if words.get("status") != "interrupted":
-        patience += 3 * max(map(team.speeds.round_trip, team.ranks))
-    if not (job.owns_process or team.away):
-        patience += 60  # the caller's program goes on, and should not be aborted over a slow gradient
-    if silent := link.close(stop, patience):
+    hasty = job.owns_process and words.get("status") not in SOLVED
+    unheard |= link.close(last_word.write_facts(m.STOP, words, *solution), _waiting_rule(team, hasty))
+    if silent := unheard - link.heartbeat.failed():
         job.observer.note(f"{spell_ranks(silent).capitalize()} did not stop, so the job will end by MPI_Abort.")
-        abandoned.append(link)
-        atexit.register(MPI.COMM_WORLD.Abort, int(cause is not None))
+    if unheard:
+        (abandoned if silent else _with_the_dead).append(link)
     try:
         return replace(_outcome(last_word), x=result.x) if cause is None else _outcome(last_word)
     except (InputError, RunError) as error:
         raise error from cause
+
+
+def _waiting_rule(team: Team, hasty: bool) -> Callable[[int, float], bool]:
+    """A worker whose heart beats is waited for, however slow it is, unless it has stalled or time presses."""
+
+    def is_worth_waiting_for(worker: int, waited: float) -> bool:
+        silence = team.link.silence(worker)
+        if worker in team.away and worker in team.busy:
+            return waited < _BRIEFLY
+        if hasty:
+            return waited < _BRIEFLY or (silence < _BRIEFLY and waited < _AT_MOST)
+        return silence < team.patience(worker)
+
+    return is_worth_waiting_for
 
 
 def _outcome(last_word: m.Message) -> Result:
@@ -162,10 +244,10 @@ def _outcome(last_word: m.Message) -> Result:
 def _describe(error: BaseException, rank: int) -> dict[str, Any]:
     if isinstance(error, MemoryError):
         error = RunError(f"Rank {rank} failed. {memory.exhausted(error)}")
-    known = isinstance(error, InputError | RunError)
-    text = str(error) if known else f"Rank {rank} failed with {type(error).__name__}: {error}"
-    return {"error": text[:600], "input": isinstance(error, InputError), "signal": isinstance(error, KeyboardInterrupt)}
+    kind = next((name for name, known in _ERRORS.items() if isinstance(error, known)), None)
+    text = str(error) if kind else f"Rank {rank} failed with {type(error).__name__}: {error}"
+    return {"error": text[:600], "kind": kind or RunError.__name__}
 
 
 def _error(words: dict[str, Any]) -> BaseException:
-    return KeyboardInterrupt() if words["signal"] else (InputError if words["input"] else RunError)(words["error"])
+    return _ERRORS[words["kind"]](words["error"])

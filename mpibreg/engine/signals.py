@@ -1,8 +1,12 @@
-"""A request to checkpoint and leave."""
+"""A request to checkpoint and leave, and how long a rank may give no sign of life."""
 
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+HEARTBEAT_TIMEOUT = 30.0  # seconds; nothing of ours holds Python's lock for so long
+CALLERS_HEARTBEAT_TIMEOUT = 900.0  # a caller's operator may hold it for a whole product
+LAST_RESORT = 4  # times the timeout, where losing the rank ends the job
 
 
 class Alarm:

@@ -14,6 +14,8 @@ from mpibreg.errors import InputError
 
 _BEAT = 1.0
 _SILENCE = 15.0  # seconds without a touch after which an owner on another node counts as dead
+_GLANCE = 3.0  # the same, where a wrong guess harms nothing
+_SKEW = 60.0  # between the clocks of two nodes, at most
 
 
 class Lock:
@@ -21,7 +23,9 @@ class Lock:
         self.path = _lock_path(log)
         self.text = f"{_machine()} {os.getpid()} {_birth(os.getpid())} {os.urandom(4).hex()}"
         while not self._create():
-            owner = _read(self.path)
+            if not (owner := _read(self.path)):  # it may be just about to write its name
+                time.sleep(0.1)
+                owner = _read(self.path)
             if _owner_lives(self.path, owner):
                 host, pid = (owner.split() + ["?"] * 2)[:2]
                 raise InputError(
@@ -63,18 +67,27 @@ class Lock:
                 os.utime(self.path)
 
 
-def is_being_written(log: Path) -> bool:
-    """A quick answer for readers. It trusts the clocks of two nodes to agree within a minute."""
+def is_being_written(log: Path, patient: bool = False) -> bool:
+    """For readers. An owner on another node is watched for a few seconds."""
     path = _lock_path(log.resolve())
-    alive = _local_verdict(_read(path))
-    return time.time() - _touched(path) < 60 + _SILENCE if alive is None else alive
+    if (alive := _local_verdict(_read(path))) is not None:
+        return alive
+    return time.time() - _touched(path) < _SKEW + _SILENCE and _is_touched(path, _SILENCE if patient else _GLANCE)
+
+
+def beats(log: Path) -> bool:
+    """Whether its owner is running, and not just there."""
+    return _is_touched(_lock_path(log), _GLANCE)
 
 
 def _owner_lives(path: Path, owner: str) -> bool:
-    if (alive := _local_verdict(owner)) is not None:
-        return alive
-    # Watch for a change, since this node's clock may not agree with the file server's.
-    first, deadline = _touched(path), time.monotonic() + (_SILENCE if owner else _BEAT)
+    alive = _local_verdict(owner)
+    return _is_touched(path, _SILENCE if owner else _BEAT) if alive is None else alive
+
+
+def _is_touched(path: Path, seconds: float) -> bool:
+    """It watches for a change, since this node's clock may not agree with the file server's."""
+    first, deadline = _touched(path), time.monotonic() + seconds
     while time.monotonic() < deadline and first:
         time.sleep(0.1)
         if (touched := _touched(path)) != first:

@@ -1,5 +1,6 @@
 """Read a run log, finished or not."""
 
+import contextlib
 import json
 import math
 import os
@@ -143,6 +144,10 @@ def _columns(group: h5py.Group, names: Iterable[str]) -> dict[str, h5py.Dataset]
 
 
 def _open(path: Path) -> h5py.File:
+    # An NFS client remembers which file a name meant, and that file may by now be the twin that is being written.
+    # Opening the folder makes it ask again.
+    with contextlib.suppress(OSError):
+        os.close(os.open(path.parent, os.O_RDONLY))
     if not path.is_file():
         raise InputError(f"{path} is a folder, not a run log." if path.is_dir() else f"{path}: no such file.")
     try:

@@ -16,6 +16,7 @@ from mpibreg.inputs import examples
 def write_data():
     command(["generate", "paper", "--size", "20", "-o", "data/paper.h5", "--overwrite"])
     command(["generate", "phase", "-o", "data/phase.h5", "--overwrite"])
+    command(["generate", "scan", "-o", "data/scan.h5", "--overwrite"])
     scan, photo = examples.tomography(16), examples.deblur(96)
     with gzip.GzipFile("data/scan-matrix.mtx.gz", "wb", mtime=0) as file:
         mmwrite(file, scan.A, precision=6)

@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from functools import partial
 
 import astra
 import h5py
@@ -33,6 +34,10 @@ def _timed(call):
     return call(), time.perf_counter() - began
 
 
+def _each(function, planes):
+    return list(map(function, planes))
+
+
 def _projector(side, slices, repeats):
     angles = np.arange(_VIEWS) * np.pi / _VIEWS
     ours = Projector(ParallelBeam(angles, side, (side - 1) / 2), slices, Threads(1))
@@ -43,7 +48,7 @@ def _projector(side, slices, repeats):
     views, plain = y.reshape(ours.sinogram).swapaxes(0, 1).astype("f4", order="C"), x.ravel().astype(float)
     figures = []
     for mine, method, planes in ((lambda: ours.matvec(plain), "FP", x), (lambda: ours.rmatvec(y), "BP", views)):
-        peers = [lambda f=getattr(kind, method), planes=planes: list(map(f, planes)) for kind in kinds]
+        peers = [partial(_each, getattr(kind, method), planes) for kind in kinds]
         seconds = interleaved([mine, *peers], repeats)
         figures.append(spread(seconds[1:].min(axis=0) / seconds[0]))
     return f"{side}² × {slices}", *figures
@@ -91,10 +96,8 @@ def _phantom(seed, photons, folder, side=256, slices=32):
         if _error(x, truth) <= goal:
             sooner = f"{seconds / took:.2g}"
             break
-    filtered = min(
-        _error(np.array([iradon(views.T, degrees, filter_name=name) for views in sinogram.swapaxes(0, 1)]), truth)
-        for name in ("ramp", "hann")
-    )
+    projector = Projector(ParallelBeam(np.radians(degrees), side, center), slices, Threads(CORES))
+    filtered = min(_error(projector.filtered_back_projection(sinogram, blur), truth) for blur in (0, 0.5, 0.7, 1, 1.5))
     errors = (f"{error:.4f}" for error in (_error(ours, truth), _error(usual, truth), goal, filtered))
     return f"seed {seed}, {photons:,} photons", f"{seconds:.3g}", sooner, f"{seconds / whole:.2g}", *errors
 
@@ -110,13 +113,17 @@ def _measured(path, folder):
     slices, bins = sinogram.shape[1:]
     beam, offset = ParallelBeam(np.radians(degrees[unseen]), bins, facts["center"]), facts["center"] - (bins - 1) / 2
     predicted = Projector(beam, slices, Threads(CORES)).matvec(ours.ravel().astype(float))
-    yield f"mpibreg, axis at {facts['center']:.2f}", f"{seconds:.3g}", f"{_error(predicted, sinogram[unseen].ravel()):.5f}"
+    yield (
+        f"mpibreg, axis at {facts['center']:.2f}",
+        f"{seconds:.3g}",
+        f"{_error(predicted, sinogram[unseen].ravel()):.5f}",
+    )
     _svmbir(sinogram[~unseen, :1], degrees[~unseen], offset, max_iterations=1)
-    for weights in ("unweighted", "transmission"):
-        x, seconds = _timed(lambda w=weights: _svmbir(sinogram[~unseen], degrees[~unseen], offset, weight_type=w))
+    for options in ({}, {"weight_type": "transmission"}, {"weight_type": "transmission", "positivity": False}):
+        x, seconds = _timed(partial(_svmbir, sinogram[~unseen], degrees[~unseen], offset, **options))
         where = {"center_offset": offset, "svmbir_lib_path": _CACHE, "verbose": 0}
         predicted = svmbir.project(np.ascontiguousarray(x.transpose(0, 2, 1)), beam.angles, bins, **where)
-        yield f"svMBIR, {weights}", f"{seconds:.3g}", f"{_error(predicted, sinogram[unseen]):.5f}"
+        yield f"svMBIR {options}", f"{seconds:.3g}", f"{_error(predicted, sinogram[unseen]):.5f}"
 
 
 def _rings(drift, side=256):

@@ -14,7 +14,7 @@ from mpibreg.inputs import examples
 
 from bench.common import spread, table
 
-_TARGET, _MOST = 1e-6, 5000
+_TARGET, _MOST = 1e-6, 1000
 
 
 def problems():
@@ -32,7 +32,10 @@ def problems():
         "sparse, 4M entries, uneven columns",
         *posed((uneven * random.lognormal(0, 1, 20_000)).tocsr(), np.tile(signal, 10), 0.1),
     )
-    yield "tomography, 64², with a ridge", *posed(_with_a_ridge(examples.tomography(64, 25_000).A), examples.phantom(64), 0.03)
+    yield (
+        "tomography, 64², with a ridge",
+        *posed(_with_a_ridge(examples.tomography(64, 25_000).A), examples.phantom(64), 0.03),
+    )
 
 
 def _with_a_ridge(A):

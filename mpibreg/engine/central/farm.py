@@ -13,7 +13,7 @@ from mpibreg.engine.central import resume
 from mpibreg.engine.central.team import Interrupted, Stalled, Team
 from mpibreg.engine.outcome import Ending, Observer, Result
 from mpibreg.engine.transport import messages as m
-from mpibreg.errors import InputError, RunError
+from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
@@ -76,7 +76,7 @@ class Farm(ABC):
             status = "interrupted"
         except (InputError, RunError) as error:
             if self.k:
-                self._commit("failed", str(error))
+                self._commit("interrupted" if isinstance(error, Lost) else "failed", str(error))
             raise
         self._commit(status)
         return Ending(self.result(status), writer.delays.table(), self.remarks())
@@ -134,9 +134,9 @@ class Farm(ABC):
         return bool(self.errands)
 
     def _take_over(self, workers: list[int]) -> None:
-        who = self.team.give_up_on(workers)
+        who, failure = self.team.give_up_on(workers)
         if self.team.away.issuperset(self.team.ranks):
-            raise RunError(f"{who}, and no other worker is left.")
+            raise failure(f"{who}, and no other worker is left.")
         for worker in workers:
             if errand := self.errands.pop(worker, None):
                 errand.close()

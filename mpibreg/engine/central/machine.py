@@ -21,7 +21,7 @@ from mpibreg.engine.central.serving import REASSIGN, Serving
 from mpibreg.engine.central.team import Interrupted, NotFinite, Stalled, Team
 from mpibreg.engine.central.tuner import Tuner
 from mpibreg.engine.outcome import Ending, Observer
-from mpibreg.errors import InputError, RunError
+from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
@@ -68,10 +68,11 @@ class CentralMachine:
         self.threads = self.algorithm.threads(layout.columns, layout.entries, layout.own_threads)
         self.legs: int = writer.previous.get("legs", 0)
         self.assignment: Assignment
+        team.can_spare = layout.shared or settings.cluster.drop_stalled
 
     def run(self) -> Ending:
         try:
-            state = self._open()
+            state = self._open_with_whoever_is_left()
         except (Interrupted, KeyboardInterrupt):
             return Ending.before_the_start()
         if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
@@ -96,11 +97,19 @@ class CentralMachine:
         found = (self.recorder.facts.get("epsilon"), self.recorder.monitor.first, tuple(self.tuner.points.items()))
         return Ending(result, self.writer.delays.table(), remarks, *found)
 
+    def _open_with_whoever_is_left(self) -> State:
+        while True:
+            try:
+                self.team.gather(allowance=math.inf)
+                return self._open()
+            except Stalled as stall:
+                self.roster.give_up_on(stall.workers, None, self.layout.shared)
+
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
         start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
-        loaded = load(self.team, layout.shares, bool(writer.file), meanwhile=self._prepare)
+        loaded = load(self.team, self.roster.shares(), bool(writer.file), meanwhile=self._prepare)
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
@@ -137,7 +146,7 @@ class CentralMachine:
             resume.check_problem(writer, facts)
         elif writer.file:
             writer.constants |= {
-                "partition/owner": layout.partition.owners(layout.shares),
+                "partition/owner": layout.partition.owners(whole.loaded.shares),
                 "strip": layout.partition.strip,
             }
             if support is not None:
@@ -226,4 +235,4 @@ class CentralMachine:
     def _record_failure(self, error: Exception) -> None:
         self.recorder.facts["error"] = str(error)
         with contextlib.suppress(RunError, InputError):
-            self.recorder.commit("failed")
+            self.recorder.commit("interrupted" if isinstance(error, Lost) else "failed")

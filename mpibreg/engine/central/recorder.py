@@ -50,7 +50,7 @@ class Recorder:
         self.certificate = certificate_for(setting.objective, setting.totals, self.rows, self.monitor.searches)
 
     def seconds(self) -> float:
-        return self.link.now() - self.origin
+        return self.writer.seconds if math.isnan(self.origin) else self.link.now() - self.origin
 
     def count_work(self, rows: float) -> None:
         self.passes += rows / self.rows

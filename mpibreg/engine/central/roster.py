@@ -6,7 +6,6 @@ from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import Balancer, slow_links
 from mpibreg.engine.central.recorder import Recorder
 from mpibreg.engine.central.team import Team, spell_ranks
-from mpibreg.errors import RunError
 from mpibreg.inputs.partition import Shares
 
 
@@ -55,13 +54,14 @@ class Roster:
         self.recorder.event("balance")
         return True
 
-    def give_up_on(self, workers: list[int], assignment: Assignment, shared: bool) -> None:
-        team, dropping = self.team, self.recorder.settings.cluster.drop_stalled
-        who = team.give_up_on(workers)
-        if team.away.issuperset(assignment.rows if dropping else team.ranks):
-            raise RunError(f"{who}, and no other worker is left.")
+    def give_up_on(self, workers: list[int], assignment: Assignment | None, shared: bool) -> None:
+        """Before the first assignment no rows are dropped, since the log has yet to learn what the problem is."""
+        team, dropping = self.team, assignment and self.recorder.settings.cluster.drop_stalled
+        who, failure = team.give_up_on(workers)
+        if team.away.issuperset(assignment.rows if assignment and dropping else team.ranks):
+            raise failure(f"{who}, and no other worker is left.")
         if not (shared or dropping):
-            raise RunError(f"{who}, and no other rank can read those rows. drop_stalled=True goes on without them.")
+            raise failure(f"{who}, and no other rank can read those rows. drop_stalled=True goes on without them.")
         for worker in workers:
             self.recorder.event("drop" if dropping else "takeover", worker)
         if dropping:

@@ -1,6 +1,5 @@
 """The central machine's loop: serve each worker as it arrives, for as long as all keep their rows."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -122,5 +121,4 @@ class Serving:
             self.recorder.commit("running")
         if self.observer.tick:
             self.observer.tick(self.recorder.result("running"), self.team.silent())
-        if self.recorder.settings.cluster.stall_timeout < math.inf:
-            self.team.check_stalls()
+        self.team.check_stalls()

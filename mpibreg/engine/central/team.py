@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.speeds import Speeds
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import LAST_RESORT, Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import Link
-from mpibreg.errors import InputError, RunError
+from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.methods.base import EVALUATE, Order
 from mpibreg.methods.tally import Tally
 from mpibreg.model.objective import Sample
@@ -17,6 +17,7 @@ from mpibreg.model.objective import Sample
 _LAST_WAIT = (2.0, 4)  # seconds, and round trips, that the evaluation of a last point may take
 # A worker is named as silent after so many seconds and so many round trips. Its first has nothing to compare with.
 _SILENT, _FIRST_SILENT = (2.0, 10), 60.0
+_QUEUED = 3  # round trips for which a heartbeat may be held up behind a large message
 
 
 class Interrupted(Exception):
@@ -24,7 +25,7 @@ class Interrupted(Exception):
 
 
 class Stalled(Exception):
-    """Some workers have been silent for longer than --stall-timeout."""
+    """Some workers have died, have no heartbeat, or have not answered within --stall-timeout."""
 
     def __init__(self, workers: list[int]) -> None:
         self.workers = workers
@@ -40,8 +41,10 @@ def spell_ranks(ranks: Collection[int]) -> str:
 
 
 class Team:
-    def __init__(self, link: Link, alarm: Alarm, stall_timeout: float) -> None:
-        self.link, self.alarm = link, alarm
+    def __init__(self, link: Link, alarm: Alarm, stall_timeout: float, heartbeat_timeout: float = math.inf) -> None:
+        self.link, self.alarm, self.heartbeat_timeout = link, alarm, heartbeat_timeout
+        self.can_spare = True
+        """Whether the run can go on without some of its workers."""
         self.ranks = sorted(link.orders)
         self.busy: dict[int, float] = {}
         """When each worker that owes an answer got its order."""
@@ -101,15 +104,29 @@ class Team:
         return True
 
     def check_stalls(self, allowance: float = 0.0) -> None:
-        now = self.link.now() - allowance
-        stalled = [w for w, since in self.busy.items() if now - since > self.timeouts[w] and w not in self.away]
-        if stalled:
-            raise Stalled(stalled)
+        now, link = self.link.now(), self.link
+        waits = {worker: now - since for worker, since in self.busy.items() if worker not in self.away}
+        stalled = [w for w, wait in waits.items() if wait - allowance > self.timeouts[w] or link.silence(w) == math.inf]
+        silences = {w: min(link.silence(w), wait) for w, wait in waits.items() if wait > self.heartbeat_timeout}
+        lost = [w for w, silence in silences.items() if silence > self.patience(w)]
+        if not self.can_spare or self.away.union(lost).issuperset(self.ranks):
+            lost = [w for w in lost if silences[w] > LAST_RESORT * self.patience(w)]
+        if stalled or lost:
+            raise Stalled(stalled or lost)
 
-    def give_up_on(self, workers: list[int]) -> str:
-        """Return the start of a sentence that says why."""
+    def patience(self, worker: int) -> float:
+        """The seconds without a heartbeat after which it counts as lost."""
+        return self.heartbeat_timeout + _QUEUED * self.speeds.round_trip(worker)
+
+    def give_up_on(self, workers: list[int]) -> tuple[str, type[RunError]]:
+        """Return the start of a sentence that says why, and the error to raise if the run cannot go on."""
         self.away.update(workers)
-        return f"{spell_ranks(workers).capitalize()} gave no answer for {self.timeouts[workers[0]]:g} s"
+        who, silence = spell_ranks(workers).capitalize(), self.link.silence(workers[0])
+        if silence == math.inf:
+            return f"{who} {'is' if len(workers) == 1 else 'are'} lost", Lost
+        if silence > self.heartbeat_timeout:
+            return f"{who} had no heartbeat for {silence:.0f} s", Lost
+        return f"{who} gave no answer for {self.timeouts[workers[0]]:g} s", RunError
 
     def evaluate_now(self, x: Vector, workers: Collection[int]) -> Sample | None:
         """The loss at one last point, unless that means a long wait."""

@@ -3,7 +3,7 @@
 import heapq
 import time
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.transport import messages as m
@@ -13,13 +13,23 @@ TICK = 0.05
 """The longest that a real link waits, so that signals and time limits are noticed."""
 
 
+class MessageCost(NamedTuple):
+    """Seconds for an order and its reply."""
+
+    central: float = 0.0  # of the central machine, which deals with one at a time
+    transit: float = 0.0  # on the way there and back
+
+
+FREE = MessageCost()
+
+
 class Link(Protocol):
     orders: dict[int, m.Message]
     replies: dict[int, m.Message]
     latency: float
     """Differences in time below this mean nothing."""
     busy: float
-    """Seconds that the central machine spent on anything but waiting. Measured over MPI only."""
+    """Seconds that the central machine spent on anything but waiting. Not measured in one process."""
 
     def now(self) -> float: ...
 
@@ -29,6 +39,9 @@ class Link(Protocol):
     def wait(self, deadline: float) -> Sequence[int]:
         """The workers whose reply is in. It may be none, at the deadline or before."""
 
+    def silence(self, worker: int) -> float:
+        """Seconds since its last heartbeat. Infinite for one that is gone for good."""
+
 
 class _InProcess:
     latency = busy = 0.0
@@ -37,6 +50,9 @@ class _InProcess:
         self.workers = {worker.position.rank: worker for worker in workers}
         self.orders = {rank: worker.order for rank, worker in self.workers.items()}
         self.replies = {rank: worker.reply for rank, worker in self.workers.items()}
+
+    def silence(self, worker: int) -> float:
+        return 0.0
 
 
 class LocalLink(_InProcess):
@@ -60,13 +76,16 @@ class LocalLink(_InProcess):
 
 
 class SimulatedLink(_InProcess):
-    """Any number of workers on a clock that jumps from one arrival to the next. Messages take no time.
+    """Any number of workers on a clock that jumps from one arrival to the next.
 
     `stretch(worker, count)` multiplies the time of that worker's count-th gradient.
     """
 
-    def __init__(self, workers: Sequence[Worker], stretch: Callable[[int, int], float]) -> None:
+    def __init__(
+        self, workers: Sequence[Worker], stretch: Callable[[int, int], float], cost: MessageCost = FREE
+    ) -> None:
         super().__init__(workers)
+        self.cost, self.latency = cost, sum(cost)
         self.stretch, self.clock = stretch, 0.0
         self.counts = dict.fromkeys(self.workers, 0)
         self.arrivals: list[tuple[float, int]] = []
@@ -81,11 +100,18 @@ class SimulatedLink(_InProcess):
             self.counts[worker] += 1
             seconds *= self.stretch(worker, self.counts[worker])
         busy.reply.head[m.SECONDS] = seconds
-        heapq.heappush(self.arrivals, (self.clock + seconds, worker))
+        self._spend()
+        heapq.heappush(self.arrivals, (self.clock + self.cost.transit + seconds, worker))
 
     def wait(self, deadline: float) -> Sequence[int]:
         if self.arrivals[0][0] > deadline:
             self.clock = max(self.clock, deadline)
             return ()
-        self.clock, worker = heapq.heappop(self.arrivals)
+        arrival, worker = heapq.heappop(self.arrivals)
+        self.clock = max(self.clock, arrival)
+        self._spend()
         return (worker,)
+
+    def _spend(self) -> None:
+        self.clock += self.cost.central / 2
+        self.busy += self.cost.central / 2
