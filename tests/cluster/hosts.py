@@ -103,6 +103,7 @@ class Slurm:
             "SlurmdPidFile": folder / "%n.pid",
         } | settings
         (folder / "slurm.conf").write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # unused, but slurmd would look for one
         os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
         shell(f"mungekey --create --keyfile {folder}/key")
         files = f"--key-file {folder}/key --socket {folder}/munge --pid-file {folder}/m.pid --seed-file {folder}/seed"
