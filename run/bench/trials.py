@@ -121,9 +121,7 @@ def _thousand():
     log = read_log("run.h5")
     central = log["busy_seconds"] / log["iterations"]
     transit = max(median(log["trace/time"][1:] - log["trace/time"][:-1] - log["trace/seconds"][1:]) - central, 0)
-    print(
-        f"\nn = {log['columns']:,}: an arrival takes {1e6 * central:.0f} µs of rank 0, {1e6 * transit:.0f} µs in transit"
-    )
+    print(f"\nn = {log['columns']:,}: {1e6 * central:.0f} µs of rank 0 an arrival, and {1e6 * transit:.0f} in transit")
 
     def seconds(workers, whole):
         costs = ("--message-cost", f"{central}:{transit}", "--pace", whole / workers, "--workers", workers)
