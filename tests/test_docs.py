@@ -43,7 +43,7 @@ def test_python_examples(page, tmp_path):
 def test_the_samples_solve(cli, tmp_path):
     (tmp_path / "data").symlink_to(ROOT / "data")
     commands = re.findall(r"`mpibreg ([^`]*data/[^`]*)`", (ROOT / "data/README.md").read_text())
-    assert [cli(*command.split())[0] for command in commands] == [0] * 4
+    assert [cli(*command.split())[0] for command in commands] == [0] * 5
 
 
 def test_every_flag_is_in_the_reference():

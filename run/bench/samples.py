@@ -3,14 +3,21 @@
 import gzip
 import tempfile
 
+import h5py
 import numpy as np
 import tifffile
 from matplotlib.figure import Figure
 from scipy.io import mmwrite
 
 import mpibreg
+from mpibreg.blocks.projector import Projector
 from mpibreg.cli.main import main as command
+from mpibreg.imaging import flat_fields
+from mpibreg.imaging.beam import ParallelBeam
 from mpibreg.inputs import examples
+from mpibreg.threads import Threads
+
+from bench.scenes import bell, shoot
 
 
 def write_data():
@@ -25,6 +32,43 @@ def write_data():
     tifffile.imwrite("data/psf.tif", photo.psf.astype(np.float32))
 
 
+def _row_of(panels, path, inches):
+    """Each panel is an image, and the value that is white."""
+    figure = Figure(figsize=inches, layout="constrained")
+    for axes, (title, (image, white)) in zip(figure.subplots(1, len(panels)), panels.items()):
+        axes.imshow(image, "gray", vmin=0, vmax=white, extent=(0, 1, 0, 1))
+        axes.set_title(title, fontsize=10)
+        axes.set_axis_off()
+    figure.savefig(path, dpi=100)
+
+
+def draw_a_scan(side=256, slices=8):
+    with tempfile.TemporaryDirectory() as folder:
+        command(f"generate scan --size {side} --slices {slices} -o {folder}/scan.h5".split())
+        command(f"reconstruct {folder}/scan.h5 -o {folder}/volume.npy --quiet".split())
+        volume = np.load(f"{folder}/volume.npy")
+        with h5py.File(f"{folder}/scan.h5") as file, mpibreg.open_run(f"{folder}/volume.log.h5") as run:
+            counts, flat, dark, degrees = (file["exchange"][n][:] for n in ("data", "data_white", "data_dark", "theta"))
+            beam = ParallelBeam(np.radians(degrees), side, run.attrs["center"])
+    integrals, weights = flat_fields.line_integrals(counts, flat.mean(0), dark.mean(0))
+    sinogram = flat_fields.filled(integrals, weights > 0)
+    filtered, z = Projector(beam, slices, Threads(1)).filtered_back_projection(sinogram, 0.7), slices // 2
+    white = np.quantile(volume[z], 0.995)
+    panels = {
+        "The file: counts, by view and bin": (counts[:, z], counts.max()),
+        "Filtered back-projection": (filtered[z] * beam.disc(), white),
+        "mpibreg reconstruct": (volume[z], white),
+    }
+    _row_of(panels, "docs/images/scan.png", (9.9, 3.5))
+
+
+def draw_a_deblurring():
+    shot = shoot(examples.deblur(300).truth, bell(2, 2), 10_000)
+    with tempfile.TemporaryDirectory() as folder:
+        mpibreg.deblur(shot.data, shot.psf, log=f"{folder}/run.h5")
+        command(f"plot {folder}/run.h5 --only comparison -o docs/images/deblur.png --overwrite".split())
+
+
 def draw_smoothing():
     scan = examples.tomography(96)
     panels = {"Phantom": scan.truth}
@@ -32,12 +76,7 @@ def draw_smoothing():
         x = mpibreg.solve(scan.A, scan.b, shape=scan.truth.shape, **options).x.reshape(scan.truth.shape)
         flags = " ".join(f"--{name} {value:g}" for name, value in options.items()) or "No smoothing"
         panels[f"{flags}\nerror {np.linalg.norm(x - scan.truth) / np.linalg.norm(scan.truth):.0%}"] = x
-    figure = Figure(figsize=(12.6, 2.7), layout="constrained")
-    for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels.items()):
-        axes.imshow(image, "gray", vmin=0, vmax=scan.truth.max())
-        axes.set_title(title, fontsize=10)
-        axes.set_axis_off()
-    figure.savefig("docs/images/smoothing.png", dpi=100)
+    _row_of({title: (x, scan.truth.max()) for title, x in panels.items()}, "docs/images/smoothing.png", (12.6, 2.7))
 
 
 def draw_a_run():
@@ -51,5 +90,7 @@ def draw_a_run():
 
 if __name__ == "__main__":
     write_data()
+    draw_a_scan()
+    draw_a_deblurring()
     draw_smoothing()
     draw_a_run()
