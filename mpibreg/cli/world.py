@@ -112,10 +112,9 @@ def abort(code: int) -> None:
     """End every rank with this exit code. A process that is alone just goes on."""
     if not joined():
         return
-    with contextlib.suppress(OSError):
-        sys.stdout.flush()
-    time.sleep(0.2)  # for the launcher to pass on the output
+    from mpibreg.engine.transport.abort import abort as end_every_rank
+
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice would read as a crash
-    sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(code)
+    end_every_rank(code)
     time.sleep(5)  # MPICH's Abort can return before the launcher acts on it
     os._exit(code)

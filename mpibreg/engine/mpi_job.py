@@ -20,6 +20,7 @@ from mpibreg.engine.job import Job, blas_threads, numerics, run_here
 from mpibreg.engine.outcome import SOLVED, Ending, Result
 from mpibreg.engine.signals import CALLERS_HEARTBEAT_TIMEOUT, Alarm
 from mpibreg.engine.transport import messages as m
+from mpibreg.engine.transport.abort import abort
 from mpibreg.engine.transport.heartbeat import Heartbeat
 from mpibreg.engine.transport.meeting import Unanswered, meet
 from mpibreg.engine.transport.mpi import MpiLink, serve
@@ -105,7 +106,7 @@ def _part(heartbeat: Heartbeat, unheard: set[int]) -> None:
     left = heartbeat.close(unheard)
     if left and (heartbeat.comm.rank or left - heartbeat.failed()):
         abandoned.append(heartbeat)
-        atexit.register(MPI.COMM_WORLD.Abort, int(sys.exception() is not None))
+        atexit.register(abort, int(sys.exception() is not None))
     elif left:
         _with_the_dead.append(heartbeat)
 

@@ -59,7 +59,7 @@ def draw_a_scan(side=256, slices=8):
         "Filtered back-projection": (filtered[z] * beam.disc(), white),
         "mpibreg reconstruct": (volume[z], white),
     }
-    _row_of(panels, "docs/images/scan.png", (9.9, 3.5))
+    _row_of(panels, "docs/images/scan.png", (9.9, 3.65))
 
 
 def draw_a_deblurring():

@@ -37,9 +37,9 @@ def test_convert_keeps_the_problem_and_its_options(cli, matrix, monkeypatch):
     assert [converted[name] for name in ("checksum", "loss", "l1")] == [direct["checksum"], "kl", 0.01]
 
 
-@pytest.mark.parametrize("name", parser.EXAMPLES)
+@pytest.mark.parametrize("name", examples.EXAMPLES)
 def test_every_example_solves(cli, name):
-    assert set(parser.EXAMPLES) == set(examples.EXAMPLES)
+    assert set(parser.EXAMPLES) == {*examples.EXAMPLES, "scan"}
     assert cli("generate", name, "--size", 8, "-o", "p.h5")[0] == cli("p.h5", "-o", "run.h5")[0] == 0
     assert read_log("run.h5")["status"] in ("converged", "settled")
 
@@ -139,7 +139,7 @@ def test_inspect_names_the_stragglers_and_says_what_balance_would_gain(cli):
 
 
 def test_no_certificate_is_reported_as_none(cli):
-    assert "no certificate" in cli("--loss", "least-squares", "--max-iterations", 20, "-o", "run.h5")[1]
+    assert "no certificate" in cli("--loss", "least-squares", "--l1", 0, "--max-iterations", 20, "-o", "run.h5")[1]
     assert json.loads(cli("inspect", "run.h5", "--json")[1])["lower_bound"] is None
 
 

@@ -29,7 +29,7 @@ def assert_resumes(cli):
 
 @pytest.mark.parametrize("algorithm", ["fast", "async"])
 def test_ulfm_goes_on_down_to_the_last_worker(spread, cli, algorithm):
-    job = under_way(spread, "ulfm", "--algorithm", algorithm, *["--pace", 0.001] * (algorithm == "async"))
+    job = under_way(spread, "ulfm", "--algorithm", algorithm, *["--pace", 0.0001] * (algorithm == "async"))
     for rank in (3, 1):
         job.rank(rank).kill()
         until(lambda: f"Rank {rank} is lost" in job.output)  # noqa: B023
@@ -107,10 +107,12 @@ def test_a_link_is_cut_and_mended(spread, mpi):
 
 @every
 @pytest.mark.parametrize("pace", [0.1, 1.2], ids=["a short run", "a long run"])
-def test_a_link_is_cut_for_good(spread, mpi, pace):
+def test_a_link_is_cut_for_good(spread, cli, mpi, pace):
+    """Open MPI's mpiexec reports no success for a host that it cannot reach."""
     job = under_way(spread, mpi, "--pace", pace)
     cut("h3")
-    assert (job.wait(110), logged("objective")) == (0, SOLVED), job.output
+    assert job.wait(110) == 0 or mpi != "mpich", job.output
+    assert (cli("inspect", "run.h5", "--exit-code")[0], logged("objective")) == (0, SOLVED), job.output
 
 
 @both

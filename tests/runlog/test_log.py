@@ -86,7 +86,18 @@ main("--pace 0.03 --checkpoint-every 0.001 -o run.h5".split())
 
 @pytest.mark.parametrize(("limit", "code"), [(20_000, 2), (700_000, 1)], ids=["at once", "later"])
 def test_a_disk_that_fills(limit, code, cli):
-    words = ["--algorithm", "async", "--pace", "0", "--log-every", "1", "--checkpoint-every", "0.001", "-o", "run.h5"]
+    words = [
+        "--algorithm",
+        "async",
+        "--pace",
+        "0.001",
+        "--log-every",
+        "1",
+        "--checkpoint-every",
+        "0.001",
+        "-o",
+        "run.h5",
+    ]
     done = subprocess.run(
         [sys.executable, "-m", "mpibreg", *words],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),

@@ -31,7 +31,8 @@ class Tuner:
         self.recorder.passes += assignment.work / rows
         assignment = survey(self.team, assignment.loaded, self.settings, holding_out=True)
         self.path = Path(self.settings.objective, assignment.totals, self.points, guess)
-        self.smooth = self.path.next() or self.smooth
+        if not self.writer.previous or self.smooth in self.points:  # or else it goes on with the point that it was on
+            self.smooth = self.path.next() or self.smooth
         return assignment
 
     def advance(self, assignment: Assignment) -> Assignment:
