@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import median
 
 import psutil
-from cluster.hosts import Slurm, Spread, cut, mend, processes, shell, slow_down
+from cluster.hosts import Slurm, Spread, brief_problem, cut, mend, processes, shell, slow_down
 
 from bench.common import python, spread, table
 from helpers import PAPER_MINIMUM, logged, read_log, until
@@ -20,19 +20,17 @@ from helpers import PAPER_MINIMUM, logged, read_log, until
 _FAULTS = ("kill", "stop", "cut", "signal", "time limit")
 
 
-def _is_solved(log):
-    return (
-        logged("status", log) in ("converged", "settled")
-        and abs(logged("objective", log) / PAPER_MINIMUM["kl"] - 1) < 1e-4
-    )
+def _is_solved(log, minimum=PAPER_MINIMUM["kl"]):
+    return logged("status", log) in ("converged", "settled") and abs(logged("objective", log) / minimum - 1) < 1e-4
 
 
 def _kill_workers(chance):
     """From one to all but one, each at a moment from the end of MPI_Init to the end of the run."""
-    algorithm, pace = chance.choice([("fast", 0.05), ("fast", 0.05), ("async", 1e-4), ("sync", 1e-4)])
+    algorithm, pace = chance.choice([("fast", 0.05), ("fast", 0.05), ("async", 0.02), ("sync", 0.02)])
+    problem, minimum = ((), PAPER_MINIMUM["kl"]) if algorithm == "fast" else brief_problem()
     program = "import sys, pathlib; from mpibreg.cli import main, world; c = world.join(); c.Barrier(); "
     program += "pathlib.Path(f'started-{c.rank}').touch(); sys.exit(main.main())"
-    words = ("--algorithm", algorithm, "--pace", pace, "--slow", "none", "-o", "run.h5")
+    words = (*problem, "--algorithm", algorithm, "--pace", pace, "--slow", "none", "-o", "run.h5")
     job = Spread("ulfm", *words, places="h1:2,h2:2,h3:1", program=("-c", program))
     try:
         until(lambda: len(list(Path().glob("started-*"))) == job.ranks)
@@ -42,7 +40,7 @@ def _kill_workers(chance):
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
                 killed += 1
-        good = job.wait() == 0 and _is_solved("run.h5")
+        good = job.wait() == 0 and _is_solved("run.h5", minimum)
         return f"{killed} killed" if killed else None, good, job.output
     finally:
         job.kill()

@@ -138,6 +138,12 @@ def test_inspect_names_the_stragglers_and_says_what_balance_would_gain(cli):
     assert (data["stragglers"], data["objective"]) == ([10, 9], pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4))
 
 
+def test_messages_add_their_cost_to_each_simulated_round_trip(cli):
+    words = ("--algorithm", "async", "--workers", 1, "--pace", 1, "--max-iterations", 10, "-o", "run.h5")
+    assert cli("simulate", *words, "--message-cost", "0.25:0.5")[0] == 0
+    assert np.diff(read_log("run.h5")["trace/time"]) == pytest.approx(1.75)
+
+
 def test_no_certificate_is_reported_as_none(cli):
     assert "no certificate" in cli("--loss", "least-squares", "--l1", 0, "--max-iterations", 20, "-o", "run.h5")[1]
     assert json.loads(cli("inspect", "run.h5", "--json")[1])["lower_bound"] is None

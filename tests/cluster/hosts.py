@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from helpers import ROOT, Job, until
@@ -17,6 +18,14 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK")
 
 def shell(command):
     return subprocess.run(command, shell=True, check=True, capture_output=True, text=True, timeout=60).stdout.strip()
+
+
+def brief_problem():
+    """The flags for one that the paper's algorithms solve in some hundred steps, and its minimum."""
+    random = np.random.default_rng(0)
+    A, b = random.standard_normal((200, 60)), random.standard_normal(200)
+    np.savez("brief", A=A, b=b)
+    return ("--matrix", "brief.npz", "--data", "brief.npz", "--loss", "least-squares"), np.linalg.lstsq(A, b)[1][0] / 2
 
 
 def processes(**variables):

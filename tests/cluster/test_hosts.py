@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from cluster.hosts import cut, mend, slow_down
+from cluster.hosts import brief_problem, cut, mend, slow_down
 from scipy import sparse
 
 from helpers import PAPER_MINIMUM, ROOT, distance, logged, read_log, until
@@ -29,11 +29,12 @@ def assert_resumes(cli):
 
 @pytest.mark.parametrize("algorithm", ["fast", "async"])
 def test_ulfm_goes_on_down_to_the_last_worker(spread, cli, algorithm):
-    job = under_way(spread, "ulfm", "--algorithm", algorithm, *["--pace", 0.0001] * (algorithm == "async"))
+    words, minimum = brief_problem() if algorithm == "async" else ((), PAPER_MINIMUM["kl"])
+    job = under_way(spread, "ulfm", *words, "--algorithm", algorithm, "--pace", 0.05)
     for rank in (3, 1):
         job.rank(rank).kill()
         until(lambda: f"Rank {rank} is lost" in job.output)  # noqa: B023
-    assert (job.wait(), logged("objective")) == (0, SOLVED), job.output
+    assert (job.wait(), logged("objective")) == (0, pytest.approx(minimum, rel=1e-4)), job.output
     assert read_log("run.h5")["legs/rows"][-3:].tolist() == [0, 200, 0]
     assert cli("replay", "run.h5")[0] == 0
 

@@ -71,8 +71,10 @@ def test_kill_9_loses_nothing(start, cli, victims):
         processes[rank].kill()
     job.wait(20)
     until(lambda: not json.loads(cli("inspect", "run.h5", "--json")[1])["alive"])
-    assert "--resume" in cli("inspect", "run.h5")[1]
+    code, said, _ = cli("inspect", "run.h5", "--exit-code")
+    assert (code, "--resume" in said) == (75, True)
     assert_resumes(cli)
+    assert cli("inspect", "run.h5", "--exit-code")[0] == 0
 
 
 def test_resume_on_more_ranks_and_then_on_a_finished_run(start, cli):
@@ -110,6 +112,18 @@ def test_the_others_take_over_from_a_worker_that_never_wakes(start, cli):
     assert objective("kl", PAPER.A, PAPER.b, log["solution"], 0.01) == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
     assert log["legs/rows"][-3:].tolist() == [100, 0, 100]
     assert cli("replay", "run.h5")[0] == 0
+
+
+def test_a_stopped_worker_is_noticed_with_no_stall_timeout(start):
+    job = under_way(start, "--heartbeat-timeout", 1, "--no-balance")
+    job.rank(2).suspend()
+    assert (job.wait(), logged("objective")) == (0, pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)), job.output
+    assert "Rank 2 had no heartbeat" in job.output
+
+
+def test_a_worker_that_is_slower_than_the_heartbeat_timeout_is_not_lost(start):
+    job = start(3, "--pace", 2.5, "--heartbeat-timeout", 1, "--max-iterations", 2, "-o", "run.h5")
+    assert job.wait() == 0 and "heartbeat" not in job.output and "Abort" not in job.output, job.output
 
 
 def test_a_worker_that_wakes_gets_rows_again(start):

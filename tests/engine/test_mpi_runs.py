@@ -68,24 +68,8 @@ def test_deblurring_in_strips(start):
     b = random.poisson(A @ (20 * random.random(42)))
     np.save("image.npy", b.reshape(7, 6))
     np.save("psf.npy", psf)
-    assert (
-        start(
-            4,
-            "--data",
-            "image.npy",
-            "--psf",
-            "psf.npy",
-            "--border",
-            "zero",
-            "--smooth",
-            0.01,
-            "--tol",
-            1e-7,
-            "-o",
-            "run.h5",
-        ).wait()
-        == 0
-    )
+    words = ("--data", "image.npy", "--psf", "psf.npy", "--border", "zero", "--smooth", 0.01, "--tol", 1e-7)
+    assert start(4, *words, "-o", "run.h5").wait() == 0
     log = read_log("run.h5")
     assert log["objective"] == pytest.approx(cvxpy_minimum("poisson", A, b, shape=(7, 6), smooth=0.01)[0], rel=1e-6)
     assert (np.diff(log["partition/owner"]) >= 0).all()
@@ -127,3 +111,9 @@ def test_a_launcher_that_mpi_does_not_understand(tmp_path):
     assert (first.returncode, second.returncode, second.stderr) == (2, 2, "")
     assert "sees each one alone" in first.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_alone_ignores_the_launchers_variables():
+    variables = os.environ | {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "2"}
+    subprocess.run([sys.executable, "-m", "mpibreg", "--alone", "-o", "run.h5"], env=variables, timeout=60, check=True)
+    assert read_log("run.h5")["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)

@@ -155,7 +155,7 @@ class Team:
     def silent(self) -> dict[int, float]:
         """Seconds of silence, for the workers that are far later than usual."""
         now = self.link.now()
-        waits = {worker: now - since for worker, since in self.busy.items() if now - since > _SILENT[0]}
+        waits = {w: now - since for w, since in self.busy.items() if now - since > _SILENT[0] and w not in self.away}
         return {
             w: wait for w, wait in waits.items() if wait > (_SILENT[1] * self.speeds.round_trip(w) or _FIRST_SILENT)
         }
