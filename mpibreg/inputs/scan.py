@@ -97,6 +97,7 @@ class Scan:
         name, given, unit = angles
         if given.size != shape[0]:
             turned = " Its views must be the first axis: transpose it." * (given.size in shape[1:])
+            turned = turned or f" Pick one column, as in {name}:1." * (given.size % shape[0] == 0)
             raise InputError(f"{name} has {given.size:,} angles, but {self.name} has {shape[0]:,} views.{turned}")
         if not np.isfinite(given).all() or not np.ptp(given):
             raise InputError(f"{name} must hold finite angles that are not all the same.")

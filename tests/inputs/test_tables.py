@@ -132,3 +132,9 @@ def test_full_precision_survives():
     numbers = np.random.default_rng(0).lognormal(0, 20, (5, 4))
     np.savetxt("t.txt", numbers)
     assert (open_array("t.txt", "matrix").whole() == numbers).all()
+
+
+@pytest.mark.parametrize("text", ["angle,frame\n0,0\n60,1\n120,2\n", "time,Theta (deg),mA\n3,0,9\n5,60,8\n8,120,9\n"])
+def test_angles_are_found_by_their_name(text):
+    Path("t.csv").write_text(text)
+    assert open_array("t.csv", "angles", 3).whole().ravel().tolist() == [0, 60, 120]

@@ -18,6 +18,7 @@ _INDEX_NAMES = {"", "index", "idx", "id", "row", "i", "no", "no.", "nr", "#", "u
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?", "<na>"}
 _MISTYPED = re.compile(r"[-+.]?\d[\d.,]*+\S?\d*+")
 _SUMMARY = re.compile(r'\s*+"?(grand )?(totals?|sums?|mean|average)\b', re.IGNORECASE)
+_ANGLE = re.compile("angle|theta|omega|rot|deg|rad", re.IGNORECASE)
 _SAMPLE = 20  # lines at each end that show which columns hold text
 _GLIMPSE = 1000  # cells that show what a line is
 
@@ -58,7 +59,10 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
         and _has_index(path, body[0][0], values, names if len(header) > 1 else [], size, role)
     ):
         values, names = values[:, 1:], names[1:]
-    if not columns and role != "matrix" and _is_spectrum(values, names, size):
+    named = [at for at, name in enumerate(names[: values.shape[1]]) if _ANGLE.search(name)]
+    if not columns and role == "angles" and len(named) == 1:
+        values, names = values[:, named], [names[named[0]]]
+    if not columns and role not in ("matrix", "angles") and _is_spectrum(values, names, size):
         notes.append(f"{path}: {names[1]!r} is read, and {names[0]!r} is taken for its axis. {path}:1- reads both.")
         values, names = values[:, 1:], names[1:]
     table = InMemory(str(path), values, notes)
