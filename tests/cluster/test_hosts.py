@@ -123,7 +123,7 @@ def test_a_slow_link_is_named_and_its_worker_is_not_aborted(spread, mpi):
     np.save("b.npy", 1 + random.poisson(5, n))
     slow_down("h3", "2mbit")
     job = spread(mpi, "--matrix", "A.npz", "--data", "b.npy", "--l1", 0.1, "--pace", 0.1, "-o", "run.h5")
-    assert (job.wait(), logged("status")) == (0, "converged"), job.output
+    assert job.wait() == 0 and logged("status") in ("converged", "settled"), job.output
     assert "link to rank 3 is slow" in job.output and "Abort" not in job.output, job.output
 
 

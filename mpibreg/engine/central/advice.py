@@ -6,6 +6,7 @@ from mpibreg.engine.central.recorder import Recorder
 from mpibreg.engine.central.team import Team, spell_ranks
 
 _BOTTLENECK = 0.6  # of the central machine's time
+_WORTH_NAMING = 0.2  # of the slowest link's extra time
 
 
 def advice(
@@ -16,11 +17,9 @@ def advice(
     gain = imbalance(team, assignment)[0]
     if gain > WORTH_SAYING and could_balance:
         remarks.append(f"--balance would make the slowest worker's round trip about {gain:.1f} times shorter.")
-    if links:
-        remarks.append(
-            f"The link to {spell_ranks(links)} is slow: a round trip takes {1e3 * max(links.values()):.3g} ms "
-            "longer than to the others."
-        )
+    if worst := max(links.values(), default=0.0):
+        named = spell_ranks([worker for worker, seconds in links.items() if seconds > _WORTH_NAMING * worst])
+        remarks.append(f"The link to {named} is slow: a round trip takes {worst:.3g} s longer than to the others.")
     elapsed = recorder.seconds() - recorder.writer.previous.get("seconds", 0.0)
     busy = team.link.busy / elapsed if elapsed > 1 else 0.0
     if busy > _BOTTLENECK and len(team.ranks) > 1:
