@@ -14,6 +14,7 @@ PARTS = (
     "delays",
     "deblur",
     "images",
+    "large",
     "squares",
     "scans",
     "arrivals",
