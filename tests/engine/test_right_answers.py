@@ -18,6 +18,10 @@ def test_a_sample_of_the_sweep(seeds):
     assert [each for each in findings if each.faults or (each.algorithm, each.status) == ("fast", "limit")] == []
 
 
+def test_faint_entries_that_smoothing_ties_together_are_not_settled_while_they_crawl():
+    assert not examine(10035, gradients=400).faults
+
+
 @pytest.mark.parametrize("algorithm", ["fast", "async"])
 @pytest.mark.parametrize("start", [None, [1e6, 1e6], [1e-6, 1e-6], [3, 0]])
 def test_an_exact_fit_from_anywhere(start, algorithm):

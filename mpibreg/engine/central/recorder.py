@@ -68,8 +68,11 @@ class Recorder:
         bound = self.certificate.bound(at) + totals.constant if self.certificate else math.nan
 
         def promise() -> float:
-            curvature = self.method.curvature
-            return 0.0 if curvature is None else objective.promise(at, curvature, totals.column_sums)
+            if (curvature := self.method.curvature) is None:
+                return 0.0
+            # Entries that smoothing ties together can move as one. A search finds that move, but fixed steps may crawl.
+            bends = at.curvature if self.monitor.searches or at.curvature is None else at.curvature * (curvature == 0)
+            return objective.promise(at._replace(curvature=bends), curvature, totals.column_sums)
 
         status = self.monitor.observe(at.x, at.value + totals.constant, bound, promise)
         self.writer.rows["progress"].append(
