@@ -21,7 +21,7 @@ _KINDS = {
 }
 _ENTRIES_IN_A_STRETCH = 250_000
 _STRETCHES_FOR_A_THREAD = 6
-_ENTRIES_FOR_A_THREAD = 50_000  # of a subset: about 0.08 ms of work, against 0.05 ms to wake the thread
+_ENTRIES_FOR_A_THREAD = 100_000  # of a subset: about 0.15 ms of work, against 0.1 ms to wake the thread and join it
 
 
 class FusedBlock(MatrixBlock):

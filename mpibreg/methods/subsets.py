@@ -154,29 +154,25 @@ def _between(ends: tuple[float, float], part: float) -> float:
 
 
 def update(i: int, j: int, _: Vector, arguments: tuple) -> None:
+    """Each loop has few arrays, or the compiler could not rule out that they overlap, and would not vectorise it."""
     x, average, velocity, change, kept, renewed, sums, lift, slopes, bends, numbers = arguments
     boost, keep, short, long, part = numbers
-    x, average, velocity, change, kept, renewed = (
-        x[i:j],
-        average[i:j],
-        velocity[i:j],
-        change[i:j],
-        kept[i:j],
-        renewed[i:j],
-    )
-    sums, lift, slopes, bends = sums[i:j], lift[i:j], slopes[i:j], bends[i:j]
+    x, average, velocity, change = x[i:j], average[i:j], velocity[i:j], change[i:j]
+    kept, renewed, sums, lift, slopes, bends = kept[i:j], renewed[i:j], sums[i:j], lift[i:j], slopes[i:j], bends[i:j]
     friction, stiffness, scaled, size = _FRICTION * part, max(_BENDS, short), np.empty(j - i), np.empty(j - i)
     for k in each(j - i):
         size[k] = _FOLLOW * x[k] + (1 - _FOLLOW) * average[k] + lift[k]
-        scaled[k] = (
-            size[k] * (boost * change[k] + kept[k] + slopes[k]) / (sums[k] + stiffness * bends[k] * size[k] + 1e-300)
-        )
     for k in each(j - i):
-        speed = (1 - friction) * velocity[k] - long * friction * scaled[k]
-        wish = x[k] + speed - short * scaled[k]
-        new = smaller(larger(wish, _KEEP * x[k] + _LEAST * lift[k]), _MOST_GROWTH * size[k])
-        x[k], velocity[k] = new, speed * (new == wish)
+        gradient = boost * change[k] + kept[k] + slopes[k]
+        scaled[k] = size[k] * gradient / (sums[k] + stiffness * bends[k] * size[k] + 1e-300)
     for k in each(j - i):
+        velocity[k] = (1 - friction) * velocity[k] - long * friction * scaled[k]
+        scaled[k] = x[k] + velocity[k] - short * scaled[k]  # now the point that it wishes for
+    for k in each(j - i):
+        x[k] = smaller(larger(scaled[k], _KEEP * x[k] + _LEAST * lift[k]), _MOST_GROWTH * size[k])
+    for k in each(j - i):
+        velocity[k] *= x[k] == scaled[k]
         average[k] += _AVERAGING * part * (x[k] - average[k])
+    for k in each(j - i):
         renewed[k] += keep * change[k]
         change[k] = 0.0

@@ -46,7 +46,8 @@ def _stands_for(helper: Callable[..., Any]) -> Callable[[Callable[..., Any]], An
 
 @_stands_for(vectors.each)
 def _each(size: int) -> range:
-    return range(size)
+    """Unsigned, or the test for a negative index would keep every such loop from being vectorised."""
+    return range(np.uint64(max(size, 0)))
 
 
 @_stands_for(vectors.larger)
