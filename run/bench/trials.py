@@ -17,6 +17,7 @@ from cluster.hosts import Slurm, Spread, brief_problem, cut, mend, processes, sh
 from bench.common import python, spread, table
 from helpers import PAPER_MINIMUM, logged, read_log, until
 
+_PACE = 0.06  # long enough that five ranks on two cores do not hold each other up
 _FAULTS = ("kill", "stop", "cut", "signal", "time limit")
 
 
@@ -98,35 +99,36 @@ def _seconds(mpi, places, *words):
         job.kill()
 
 
-def _slow_link(mpi, repeats):
+def _slow_link(mpi, smooth, repeats=3):
     """The rate is set so that one vector on its way to h3 takes 29 times the usual round trip."""
-    words, pairs = ("--pace", 0.02, "--smooth", 1, "--threads", 1, "--tol", 1e-6), []
-    _seconds(mpi, "h1:2,h2:2,h3:1", *words, "--no-balance", "--grace", "inf")
+    words, pairs = ("--pace", _PACE, "--smooth", smooth, "--threads", 1), []
+    _seconds(mpi, "h1:2,h2:2,h3:1", *words, "--no-balance", "--grace", "inf", "--max-time", 3)
     log = read_log("run.h5")
-    usual = median(log["trace/seconds"][log["trace/seconds"] > 0.9 * 0.02])
+    usual = median(log["trace/seconds"][log["trace/seconds"] > 0.9 * _PACE])
     slow_down("h3", f"{64 * log['columns'] / (29 * usual):.0f}bit")
     for _ in range(repeats):
         without, (with_it, output) = _seconds(mpi, "h1:2,h2:2", *words)[0], _seconds(mpi, "h1:2,h2:2,h3:1", *words)
         pairs.append(with_it / without)
     mend()
-    return mpi, f"{without:.3g}", spread(pairs), "link to rank 4 is slow" in output
+    return mpi, smooth, f"{without:.3g}", spread(pairs), "link to rank 4 is slow" in output
 
 
 def _thousand():
     """Rank 0's time for an arrival and the rest of a round trip are measured across the hosts, for this n."""
-    words = ("--algorithm", "async", "--tol", 0, "--max-time", 3, "--threads", 1)
+    words = ("--algorithm", "async", "--tol", 0, "--max-time", 5, "--threads", 1)
     _seconds("mpich", "h1:1,h2:1", *words)
     log = read_log("run.h5")
     central = log["busy_seconds"] / log["iterations"]
     transit = max(median(log["trace/time"][1:] - log["trace/time"][:-1] - log["trace/seconds"][1:]) - central, 0)
     print(f"\nn = {log['columns']:,}: {1e6 * central:.0f} µs of rank 0 an arrival, and {1e6 * transit:.0f} in transit")
+    python(1, "-m", "mpibreg", "generate", "tomography", "--rows", 150_000, "-o", "problem.h5", "--overwrite")
 
     def seconds(workers, whole):
         costs = ("--message-cost", f"{central}:{transit}", "--pace", whole / workers, "--workers", workers)
         python(1, "-m", "mpibreg", "simulate", "problem.h5", "--smooth", 1, *costs, "-o", "run.h5", "--overwrite")
         return logged("seconds")
 
-    for whole in (10, 1000):
+    for whole in (30, 300, 3000):
         alone = seconds(1, whole)
         yield f"{whole:,} s", *(f"{alone / workers / seconds(workers, whole):.0%}" for workers in (10, 100, 1000))
 
@@ -148,8 +150,12 @@ def main():
         stack.enter_context(contextlib.chdir(folder))
         python(1, "-m", "mpibreg", "generate", "tomography", "-o", "problem.h5")
         if options.trial == "link":
-            header = ("MPI", "seconds without h3", "times as long with it", "named")
-            table("h3's round trip is 30 times as long", header, (_slow_link(mpi, 3) for mpi in ("mpich", "open-mpi")))
+            header = ("MPI", "β", "seconds without h3", "times as long with it", "named")
+            table(
+                "h3's round trip is 30 times as long",
+                header,
+                (_slow_link(mpi, smooth) for mpi in ("mpich", "open-mpi") for smooth in (1, 0)),
+            )
         else:
             table("Efficiency, simulated", ("A whole gradient", "10 workers", "100", "1,000"), list(_thousand()))
 
