@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 Region = tuple[slice, ...]
 
-LARGEST_FRAME = 20_000_000  # unknowns, which take about 5 GB; a larger frame is tiled
+LARGEST_FRAME = 12_000_000  # unknowns, which take about 4 GB; a larger frame is tiled
 _TILE = 6_000_000  # unknowns to aim for
 _OVERLAP, _LEAST_OVERLAP = 1.5, 16  # PSF widths and pixels, beyond which an edge has no visible effect
 

@@ -1,6 +1,7 @@
 """The central machine's whole run: from one assignment of rows to the next, and to a log that is always closed."""
 
 import contextlib
+import gc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -34,6 +35,7 @@ from mpibreg.settings import Settings
 COPIES = "copies"
 """The event that a leg's workers may copy each other's rows."""
 
+_WORTH_COLLECTING = 500_000  # unknowns, from which a leg's vectors matter more than a collection's 50 ms
 _READING_ALLOWANCE = 10  # times the first reading, is added to the stall timeout for a later one
 
 
@@ -158,6 +160,8 @@ class CentralMachine:
         movable = bool(roster.balancer and self.lenient and assignment.loaded.room and not roster.dropped)
         setting = assignment.setting(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
         recorder.follow(self.algorithm.central(setting, state), setting)
+        if self.legs and self.layout.columns >= _WORTH_COLLECTING:
+            gc.collect()  # the last leg's method holds its vectors in reference cycles
         recorder.count_work(assignment.work)
         recorder.stage = Stage(self.settings.limits.tol) if tuner.path else None
         for worker, share, threads in zip(self.team.ranks, assignment.loaded.shares, self.layout.threads):
