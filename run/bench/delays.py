@@ -12,7 +12,7 @@ PROBLEMS = {
     "paper, 1,500 × 150, seed 7": ("paper", "--size", 150, "--rows", 1500, "--seed", 7),
     "emission, 64², seed 7": ("emission", "--size", 64, "--seed", 7),
 }
-PACE, ASYNC_PACE = 0.02, 0.001
+PACE, LONG_PACE, ASYNC_PACE = 0.02, 0.1, 0.001
 _SLOW, _WAITING = ("--slow", "9:5,10:10"), ("--grace", "inf", "--no-balance")
 _CLUSTERS = {
     "two slow": _SLOW,
@@ -36,8 +36,8 @@ class Trial:
     def seconds(self, ranks, *words, target=1e-6):
         return solve(ranks, self.log, *words, self.path, "--tol", 1e-5).time_to(self.minimum, target)
 
-    def paced(self, words, repeats):
-        pairs = [[self.seconds(11, *words, "--pace", PACE, *more) for more in (_WAITING, ())] for _ in range(repeats)]
+    def paced(self, words, pace, repeats):
+        pairs = [[self.seconds(11, *words, "--pace", pace, *more) for more in (_WAITING, ())] for _ in range(repeats)]
         return spread([ours for _, ours in pairs]), spread([waiting / ours for waiting, ours in pairs])
 
     def simulated(self, words, seeds):
@@ -56,31 +56,30 @@ def _against_async(trial, repeats):
     return spread(fast), spread([slow], 28), f"{slow / median(fast):.0f}"
 
 
-def run(options, folder):
-    trials = {}
+def _emulated(trials, pace, repeats):
+    rows = (
+        (name, f"{10 * pace * each.passes:.3g}", *each.paced(_SLOW, pace, repeats), each.paced((), pace, repeats)[1])
+        for name, each in trials.items()
+    )
+    header = ("Problem", "one process, seconds", "two slow, seconds", "gain", "equal workers, gain")
+    table(f"Emulated: 11 ranks at --pace {pace}. One process counts as one such worker with all rows", header, rows)
+
+
+def _trials(folder):
     for i, (name, words) in enumerate(PROBLEMS.items()):
         python(1, "-m", "mpibreg", "generate", *words, "-o", folder / f"delays-{i}.h5")
-        trials[name] = Trial(folder / f"delays-{i}.h5")
+        yield name, Trial(folder / f"delays-{i}.h5")
+
+
+def run(options, folder):
+    trials = dict(_trials(folder))
     rows = (
         [name, *(trial.simulated(words, options.repeats) for words in _CLUSTERS.values())]
         for name, trial in trials.items()
     )
     table("Simulated: how many times sooner than `--grace inf --no-balance`, to 1e-6", ("Problem", *_CLUSTERS), rows)
-    rows = (
-        (
-            name,
-            f"{10 * PACE * trial.passes:.3g}",
-            *trial.paced(_SLOW, options.repeats),
-            trial.paced((), options.repeats)[1],
-        )
-        for name, trial in trials.items()
-    )
-    header = ("Problem", "one process, seconds", "two slow, seconds", "gain", "equal workers, gain")
-    table(
-        f"Emulated: 11 ranks at --pace {PACE}, to 1e-6. One process counts as one such worker with all rows",
-        header,
-        rows,
-    )
+    _emulated(trials, PACE, options.repeats)
+    _emulated(trials, LONG_PACE, 1)
     table(
         f"Emulated: the paper's problem and workers at --pace {ASYNC_PACE}. Seconds to 1e-2.",
         ("`fast`", "`async`", "ratio"),
