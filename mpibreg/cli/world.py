@@ -42,7 +42,9 @@ def join() -> Any:
         starter = "Open MPI" if by_open_mpi else "MPICH"
         raise InputError(f"This job was started by the launcher of {starter}, but mpi4py loads {library}. {_ADVICE}")
     if not MPI.Is_initialized():
-        if os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false"):  # noqa: SIM112
+        from mpibreg.engine.transport.abort import has_ulfm
+
+        if has_ulfm():
             os.environ.setdefault("OMPI_MCA_async_mpi_finalize", "1")  # or MPI_Finalize waits for the dead
         signal.alarm(_TO_START)
         MPI.Init_thread()

@@ -154,7 +154,6 @@ def _between(ends: tuple[float, float], part: float) -> float:
 
 
 def update(i: int, j: int, _: Vector, arguments: tuple) -> None:
-    """Each loop has few arrays, or the compiler could not rule out that they overlap, and would not vectorise it."""
     x, average, velocity, change, kept, renewed, sums, lift, slopes, bends, numbers = arguments
     boost, keep, short, long, part = numbers
     x, average, velocity, change = x[i:j], average[i:j], velocity[i:j], change[i:j]

@@ -14,7 +14,8 @@ _SLICES, _SIGMAS, _PEAK = 32, (2, 1.3, 1.3), 1000
 
 def _row(side, folder):
     """The scene repeats, so one period of it is blurred, and each voxel gets noise of its own."""
-    scene, random = cells(1) * _PEAK / cells(1).max(), np.random.default_rng(0)
+    scene, random = cells(1), np.random.default_rng(0)
+    scene = scene * _PEAK / scene.max()
     blurred = ndimage.gaussian_filter(scene, _SIGMAS, mode="wrap", truncate=3.5)
     place = np.ix_(*[np.arange(side) % scene.shape[1]] * 2)
     data = np.array([random.poisson(plane[place]).astype(np.uint16) for plane in blurred[:_SLICES]])

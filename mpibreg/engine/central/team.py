@@ -104,8 +104,7 @@ class Team:
         return True
 
     def check_stalls(self, allowance: float = 0.0) -> None:
-        now, link = self.link.now(), self.link
-        waits = {worker: now - since for worker, since in self.busy.items() if worker not in self.away}
+        waits, link = self._waits(), self.link
         stalled = [w for w, wait in waits.items() if wait - allowance > self.timeouts[w] or link.silence(w) == math.inf]
         silences = {w: min(link.silence(w), wait) for w, wait in waits.items() if wait > self.heartbeat_timeout}
         lost = [w for w, silence in silences.items() if silence > self.patience(w)]
@@ -154,11 +153,16 @@ class Team:
 
     def silent(self) -> dict[int, float]:
         """Seconds of silence, for the workers that are far later than usual."""
-        now = self.link.now()
-        waits = {w: now - since for w, since in self.busy.items() if now - since > _SILENT[0] and w not in self.away}
         return {
-            w: wait for w, wait in waits.items() if wait > (_SILENT[1] * self.speeds.round_trip(w) or _FIRST_SILENT)
+            worker: wait
+            for worker, wait in self._waits().items()
+            if wait > _SILENT[0] and wait > (_SILENT[1] * self.speeds.round_trip(worker) or _FIRST_SILENT)
         }
+
+    def _waits(self) -> dict[int, float]:
+        """For how long each worker that the run counts on has owed an answer."""
+        now = self.link.now()
+        return {worker: now - since for worker, since in self.busy.items() if worker not in self.away}
 
     def _complaint(self, worker: int) -> Exception:
         reply = self.link.replies[worker]

@@ -23,12 +23,16 @@ for wait, number in ({_LAUNCHER_GRACE}, signal.SIGTERM), *[(1, signal.SIGTERM)] 
 """
 
 
+def has_ulfm() -> bool:
+    return os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false")  # noqa: SIM112
+
+
 def abort(code: int) -> None:
     with contextlib.suppress(OSError):
         sys.stdout.flush()
         _guard_the_launcher()
     time.sleep(0.2)  # for the launcher to pass on the output
-    if os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false"):  # noqa: SIM112
+    if has_ulfm():
         with contextlib.suppress(AttributeError, KeyError, OSError):
             _kill_the_others()
     MPI.COMM_WORLD.Abort(code)

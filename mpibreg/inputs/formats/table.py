@@ -59,9 +59,10 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
         and _has_index(path, body[0][0], values, names if len(header) > 1 else [], size, role)
     ):
         values, names = values[:, 1:], names[1:]
-    named = [at for at, name in enumerate(names[: values.shape[1]]) if _ANGLE.search(name)]
-    if not columns and role == "angles" and len(named) == 1:
-        values, names = values[:, named], [names[named[0]]]
+    if not columns and role == "angles":
+        named = [at for at, name in enumerate(names[: values.shape[1]]) if _ANGLE.search(name)]
+        if len(named) == 1:
+            values, names = values[:, named], [names[named[0]]]
     if not columns and role not in ("matrix", "angles") and _is_spectrum(values, names, size):
         notes.append(f"{path}: {names[1]!r} is read, and {names[0]!r} is taken for its axis. {path}:1- reads both.")
         values, names = values[:, 1:], names[1:]
