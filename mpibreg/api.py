@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from mpibreg import memory
 from mpibreg.arrays import Array
+from mpibreg.deconvolution.job import StackJob, Task
+from mpibreg.deconvolution.picture import Picture
+from mpibreg.deconvolution.psf import GAUSSIAN
 from mpibreg.engine.central.resume import as_it_was
 from mpibreg.engine.job import Job, run_here
 from mpibreg.engine.outcome import SOLVED, Observer, Result
-from mpibreg.engine.picture_job import StackJob, Task
-from mpibreg.engine.volume_job import RECONSTRUCT_DEFAULTS, volume_job
 from mpibreg.errors import InputError, RunError
-from mpibreg.imaging.psf import GAUSSIAN
-from mpibreg.inputs import memory
-from mpibreg.inputs.picture import Picture
-from mpibreg.inputs.problem import read_support
-from mpibreg.inputs.scan import FILES, Scanning, scan_of_arrays
-from mpibreg.inputs.sources import from_arrays, held, held_measurements
 from mpibreg.options import AUTO
+from mpibreg.problems.problem import read_support
+from mpibreg.problems.sources import from_arrays, held, held_measurements
 from mpibreg.settings import Settings, imaging_of
+from mpibreg.tomography.job import RECONSTRUCT_DEFAULTS, volume_job
+from mpibreg.tomography.scan import FILES, Scanning, scan_of_arrays
 
 # The proof is cautious: at this gap the true error in F is near 1e-5, and the image no longer changes.
 DEBLUR_DEFAULTS: dict[str, Any] = {"smooth": AUTO, "tol": 1e-2}

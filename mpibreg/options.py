@@ -8,8 +8,8 @@ from datetime import timedelta
 from typing import Any
 
 from mpibreg import values
+from mpibreg.deconvolution import axes
 from mpibreg.errors import InputError
-from mpibreg.imaging import axes
 
 AUTO = "auto"
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
-from mpibreg.imaging.canvas import Canvas
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
+from mpibreg.model.grid import Canvas
 from mpibreg.model.losses import LOSSES, CountLoss, Loss
 from mpibreg.model.objective import Objective
 from mpibreg.model.roughness import Huber, RelativeDifference, Roughness

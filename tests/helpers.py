@@ -17,8 +17,8 @@ from scipy.special import kl_div
 
 from mpibreg.engine.job import Job as Solve
 from mpibreg.engine.job import run_simulated
-from mpibreg.inputs import examples
-from mpibreg.inputs.sources import MatrixSource, held, held_measurements
+from mpibreg.problems import examples
+from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.settings import Settings
 
 ROOT = Path(__file__).parents[1]

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from mpibreg.errors import InputError
-from mpibreg.inputs.files import locate
-from mpibreg.inputs.problem import Problem
+from mpibreg.formats.files import locate
+from mpibreg.problems.problem import Problem
 from mpibreg.runlog.atomic import replacing
 from mpibreg.settings import OPTIONS
 

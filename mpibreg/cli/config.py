@@ -7,8 +7,8 @@ from typing import Any
 
 from mpibreg.cli import parser
 from mpibreg.errors import InputError
-from mpibreg.inputs.files import reading
-from mpibreg.inputs.formats.text import read_text
+from mpibreg.formats.files import reading
+from mpibreg.formats.text import read_text
 
 _REQUIRED = dict.fromkeys(("deblur", "reconstruct"), ["--output=given", "given"])  # the flags have these already
 

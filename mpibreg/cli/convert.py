@@ -3,11 +3,11 @@
 import argparse
 
 from mpibreg.cli.common import options_of, output_file, problem_of
-from mpibreg.engine.picture_job import Task
+from mpibreg.deconvolution.job import Task
+from mpibreg.deconvolution.picture import Picture
 from mpibreg.errors import InputError
-from mpibreg.inputs.picture import Picture
-from mpibreg.inputs.problem_writer import write_problem
-from mpibreg.inputs.sources import MatrixSource
+from mpibreg.problems.problem_writer import write_problem
+from mpibreg.problems.sources import MatrixSource
 from mpibreg.report.terminal import one_line, say, warn
 from mpibreg.settings import Settings
 

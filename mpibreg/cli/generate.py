@@ -3,14 +3,14 @@
 import argparse
 
 from mpibreg.cli.common import output_file
+from mpibreg.deconvolution.picture import Picture
 from mpibreg.errors import InputError
-from mpibreg.inputs.ellipsoids import write_scan
-from mpibreg.inputs.examples import EXAMPLES
-from mpibreg.inputs.picture import Picture
-from mpibreg.inputs.problem_writer import write_problem
-from mpibreg.inputs.sources import MatrixSource, held, held_measurements
+from mpibreg.problems.examples import EXAMPLES
+from mpibreg.problems.problem_writer import write_problem
+from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.report.terminal import one_line, say
 from mpibreg.settings import Imaging
+from mpibreg.tomography.ellipsoids import write_scan
 
 
 def run(arguments: argparse.Namespace) -> int:

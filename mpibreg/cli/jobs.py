@@ -9,12 +9,12 @@ from typing import Any
 
 from mpibreg.cli import launcher
 from mpibreg.cli.common import check_not_an_input, options_of, problem_of
+from mpibreg.deconvolution.job import Task
 from mpibreg.engine.central.resume import as_it_was
 from mpibreg.engine.job import Job
-from mpibreg.engine.picture_job import Task
 from mpibreg.engine.signals import Alarm
-from mpibreg.inputs.problem import Problem
 from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.problems.problem import Problem
 from mpibreg.report.progress import Reporter
 from mpibreg.report.terminal import warn
 from mpibreg.settings import Settings

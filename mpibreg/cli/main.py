@@ -36,7 +36,7 @@ def _run(command: str, words: list[str], speaks: bool) -> int:
     except KeyboardInterrupt:
         return 130
     except MemoryError as error:
-        from mpibreg.inputs.memory import exhausted
+        from mpibreg.memory import exhausted
 
         warn(f"error: {exhausted(error)}")
         world.abort(code := 1)

@@ -18,9 +18,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool) -> "Job":
     from mpibreg.cli.jobs import attended
-    from mpibreg.engine.volume_job import RECONSTRUCT_DEFAULTS, volume_job
-    from mpibreg.inputs.scan import FILES, Scanning, is_file, scan_of_files
     from mpibreg.settings import OPTIONS, imaging_of
+    from mpibreg.tomography.job import RECONSTRUCT_DEFAULTS, volume_job
+    from mpibreg.tomography.scan import FILES, Scanning, is_file, scan_of_files
 
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options, files = (

@@ -4,13 +4,13 @@ import argparse
 import math
 
 from mpibreg.cli.common import problem_of
-from mpibreg.engine.picture_job import Task
+from mpibreg.deconvolution.job import Task
 from mpibreg.engine.replay import TOLERANCE, Replay
 from mpibreg.errors import InputError
-from mpibreg.inputs.problem import AS_RELEASED, Problem
-from mpibreg.inputs.sources import held
 from mpibreg.model.geometries import GEOMETRIES
 from mpibreg.model.losses import LOSSES
+from mpibreg.problems.problem import AS_RELEASED, Problem
+from mpibreg.problems.sources import held
 from mpibreg.report.terminal import say
 from mpibreg.runlog.reader import dataset, open_run, support
 from mpibreg.settings import Settings

@@ -11,18 +11,18 @@ from threadpoolctl import threadpool_limits
 
 from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
-from mpibreg.engine.central.farm import Farm
 from mpibreg.engine.central.machine import CentralMachine, Layout
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.queue import Farm
 from mpibreg.engine.outcome import Ending, Observer, Result
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
-from mpibreg.inputs.problem import read_start
-from mpibreg.inputs.sources import MatrixSource, OperatorSource, Source
-from mpibreg.inputs.stored import Opener
+from mpibreg.formats.stored import Opener
+from mpibreg.problems.problem import read_start
+from mpibreg.problems.sources import MatrixSource, OperatorSource, Source
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 

@@ -14,22 +14,22 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from mpibreg import memory
 from mpibreg.engine.central.machine import Layout
-from mpibreg.engine.central.team import Team, spell_ranks
+from mpibreg.engine.central.pool import Team, spell_ranks
 from mpibreg.engine.job import Job, blas_threads, numerics, run_here
 from mpibreg.engine.outcome import SOLVED, Ending, Result
 from mpibreg.engine.signals import CALLERS_HEARTBEAT_TIMEOUT, Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.abort import abort
+from mpibreg.engine.transport.exchange import Unanswered, meet
 from mpibreg.engine.transport.heartbeat import Heartbeat
-from mpibreg.engine.transport.meeting import Unanswered, meet
 from mpibreg.engine.transport.mpi import MpiLink, serve
 from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.engine.worker.worker import Position
 from mpibreg.errors import InputError, Lost, RunError
-from mpibreg.inputs import memory
-from mpibreg.inputs.partition import Partition
-from mpibreg.inputs.sources import Source
+from mpibreg.problems.partition import Partition
+from mpibreg.problems.sources import Source
 from mpibreg.runlog import lock
 from mpibreg.runlog.writer import Writer
 

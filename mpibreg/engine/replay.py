@@ -12,17 +12,17 @@ import numpy as np
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import load, survey
 from mpibreg.engine.central.machine import COPIES
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.pool import Team
 from mpibreg.engine.job import Job, numerics
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.errors import InputError
-from mpibreg.inputs.partition import Partition
-from mpibreg.inputs.sources import Source
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, Reply, State
 from mpibreg.model.objective import Sample
+from mpibreg.problems.partition import Partition
+from mpibreg.problems.sources import Source
 from mpibreg.runlog.reader import Run, pieces, rows_of
 from mpibreg.settings import Settings
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setting, State
-from mpibreg.methods.crew import Crew, Phase
 from mpibreg.methods.descent import Descent
+from mpibreg.methods.dispatch import Crew, Phase
 from mpibreg.methods.pairs import Pairs
 from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate

@@ -10,8 +10,8 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import State
-from mpibreg.methods.crew import Phase
 from mpibreg.methods.descent import ARMIJO, SHORTER, UNCLIPPED
+from mpibreg.methods.dispatch import Phase
 from mpibreg.methods.fast import Fast
 from mpibreg.methods.pairs import Pairs, pair_count
 from mpibreg.methods.scaling import Filtered, Jacobi

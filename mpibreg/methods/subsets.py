@@ -15,7 +15,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import SUBSET, Order, Reply, Setting, State
-from mpibreg.methods.crew import Crew, Phase, Task
+from mpibreg.methods.dispatch import Crew, Phase, Task
 from mpibreg.methods.vectors import each, larger, smaller, sweep
 from mpibreg.model.losses import CountLoss
 

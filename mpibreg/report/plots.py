@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mpibreg.arrays import Array
+from mpibreg.deconvolution.comparison import Comparison, compare
 from mpibreg.errors import InputError
-from mpibreg.report.comparison import Comparison, compare
 from mpibreg.report.export import grey_range
 from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line

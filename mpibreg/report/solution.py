@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpibreg.arrays import Array
+from mpibreg.deconvolution.axes import SPACE
 from mpibreg.errors import InputError
-from mpibreg.imaging.axes import SPACE
-from mpibreg.imaging.coordinates import Coordinates
+from mpibreg.formats.coordinates import Coordinates
 from mpibreg.runlog.reader import Run, dataset
 
 

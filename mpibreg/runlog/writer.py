@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError, RunError
-from mpibreg.inputs.memory import spell_bytes
+from mpibreg.memory import spell_bytes
 from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
 from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, RARE_TABLES, TABLES

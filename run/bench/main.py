@@ -39,7 +39,7 @@ def main():
         parser.error(f"the parts are {', '.join(PARTS)}, and --matrix goes with --data")
     with tempfile.TemporaryDirectory() as folder:
         for part in options.parts or PARTS:
-            importlib.import_module(f"bench.{part}").run(options, Path(folder))
+            importlib.import_module(f"bench.benchmarks.{part}").run(options, Path(folder))
 
 
 if __name__ == "__main__":

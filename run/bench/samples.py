@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from scipy.io import mmwrite
 
 import mpibreg
-from mpibreg.blocks.projector import Projector
 from mpibreg.cli.main import main as command
-from mpibreg.imaging import flat_fields
-from mpibreg.imaging.beam import ParallelBeam
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 from mpibreg.threads import Threads
+from mpibreg.tomography import flat_fields
+from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.projector import Projector
 
-from bench.scenes import bell, shoot
+from bench.problems.scenes import bell, shoot
 
 
 def write_data():

@@ -12,7 +12,7 @@ from scipy import io, sparse
 
 from mpibreg import values
 from mpibreg.cli import parser
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 
 from helpers import MPIEXEC, PAPER, PAPER_MINIMUM, read_log
 

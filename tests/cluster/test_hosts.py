@@ -41,7 +41,7 @@ def test_ulfm_goes_on_down_to_the_last_worker(spread, cli, algorithm):
 
 @pytest.mark.parametrize(
     "place",
-    ["cli.jobs.make_job", "inputs.problem.Problem.open", "engine.worker.worker.Worker._load",
+    ["cli.jobs.make_job", "problems.problem.Problem.open", "engine.worker.worker.Worker._load",
      "engine.worker.worker.Worker._survey", "engine.transport.heartbeat.Heartbeat.close"],
 )  # fmt: skip
 def test_ulfm_survives_a_death_before_and_after_the_work(spread, place):

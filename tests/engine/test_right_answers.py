@@ -5,7 +5,7 @@ import pytest
 
 import mpibreg
 
-from bench.sweep import examine
+from bench.trials.sweep import examine
 from helpers import PAPER, PAPER_MINIMUM, cvxpy_minimum
 
 A, B = np.array([[2.0, 1], [1, 3], [0, 1]]), np.array([4.0, 7, 2])

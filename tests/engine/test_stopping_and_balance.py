@@ -105,7 +105,7 @@ def test_a_resumed_run_needs_hardly_more_gradients():
 
 
 def test_a_thousand_workers():
-    from mpibreg.inputs.examples import paper
+    from mpibreg.problems.examples import paper
 
     problem = paper(400, 3000)
     result = simulate(problem.A, problem.b, 1000, schedule("equal"), **KL)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mpibreg
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 
 from helpers import PAPER, PAPER_MINIMUM, SCHEDULES, cvxpy_minimum, low_counts, objective, read_log, schedule, simulate
 
@@ -91,7 +91,7 @@ def test_others_stand_in_for_a_worker_that_has_a_hiccup():
 
 
 def test_no_copies_are_made_where_memory_is_short(monkeypatch):
-    monkeypatch.setattr("mpibreg.inputs.memory.for_a_worker", lambda: 2 * PAPER.A.nbytes / 10)
+    monkeypatch.setattr("mpibreg.memory.for_a_worker", lambda: 2 * PAPER.A.nbytes / 10)
     assert simulate(PAPER.A, PAPER.b, 10, lambda *order: 1000.0 if order == (2, 4) else 1.0, loss="kl").seconds > 1000
 
 

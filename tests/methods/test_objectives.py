@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mpibreg
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 
 from helpers import cvxpy_minimum, low_counts, schedule, simulate
 

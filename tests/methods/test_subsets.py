@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import mpibreg
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 
-from bench.petric import Slice, winner
-from bench.subsets import first_good, ours
+from bench.benchmarks.subsets import first_good, ours
+from bench.peers.petric import Slice, winner
 from helpers import read_log, schedule, simulate
 
 SLOW = {"slow": {9: 5, 10: 10}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import kl_div
 
-from mpibreg.inputs import examples
+from mpibreg.problems import examples
 
 from helpers import SCHEDULES, cvxpy_minimum, objective, read_log, schedule, simulate, transcribed
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpibreg
-from mpibreg.blocks.part import Part, make_block
-from mpibreg.inputs import examples
 from mpibreg.model.certificate import certificate_for
 from mpibreg.model.objective import Sample
+from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.problems import examples
 from mpibreg.settings import Settings
 
 from helpers import cvxpy_minimum, low_counts

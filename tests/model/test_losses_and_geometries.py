@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, minimize
 
-from mpibreg.blocks.part import Part, make_block
 from mpibreg.model.geometries import GEOMETRIES, Euclidean
 from mpibreg.model.losses import LOSSES
 from mpibreg.model.objective import Objective
 from mpibreg.model.prox import central_step
 from mpibreg.model.roughness import Huber, RelativeDifference
+from mpibreg.operators.block_loss import Part, make_block
 
 from helpers import objective
 

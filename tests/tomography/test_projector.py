@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from skimage.transform import iradon, radon
 
-from mpibreg.blocks.projector import Projector
-from mpibreg.imaging.beam import ParallelBeam
-from mpibreg.inputs.ellipsoids import Ellipsoid, line_integrals, sampled, specimen
 from mpibreg.threads import Threads
+from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.ellipsoids import Ellipsoid, line_integrals, sampled, specimen
+from mpibreg.tomography.projector import Projector
 
 from helpers import distance
 

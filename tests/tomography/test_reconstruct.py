@@ -6,12 +6,12 @@ from scipy.optimize import minimize
 from skimage.transform import iradon
 
 import mpibreg
-from mpibreg.blocks.projector import Projector
-from mpibreg.imaging import rings
-from mpibreg.imaging.beam import ParallelBeam
-from mpibreg.imaging.rotation_axis import find_center
-from mpibreg.inputs.ellipsoids import Ellipsoid, exposed, line_integrals, sampled, specimen
 from mpibreg.threads import Threads
+from mpibreg.tomography import rings
+from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.ellipsoids import Ellipsoid, exposed, line_integrals, sampled, specimen
+from mpibreg.tomography.projector import Projector
+from mpibreg.tomography.rotation_axis import find_center
 
 from helpers import distance, read_log
 

@@ -9,8 +9,8 @@ import pytest
 import tifffile
 
 import mpibreg
-from mpibreg.engine.volume_job import VolumeJob
-from mpibreg.inputs.ellipsoids import exposed, line_integrals, sampled, specimen
+from mpibreg.tomography.ellipsoids import exposed, line_integrals, sampled, specimen
+from mpibreg.tomography.job import VolumeJob
 
 from helpers import ROOT, distance, logged, read_log, until
 

@@ -2,8 +2,8 @@
 
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import WORTH_SAYING, imbalance
+from mpibreg.engine.central.pool import Team, spell_ranks
 from mpibreg.engine.central.recorder import Recorder
-from mpibreg.engine.central.team import Team, spell_ranks
 
 _BOTTLENECK = 0.6  # of the central machine's time
 _WORTH_NAMING = 0.2  # of the slowest link's extra time

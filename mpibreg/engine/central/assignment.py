@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.pool import Team
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
-from mpibreg.inputs.checksum import MODULUS
-from mpibreg.inputs.partition import Shares
 from mpibreg.methods.base import Setting, Spectrum
 from mpibreg.model.objective import Objective
 from mpibreg.model.totals import Totals
+from mpibreg.problems.checksum import MODULUS
+from mpibreg.problems.partition import Shares
 from mpibreg.settings import Settings
 from mpibreg.threads import Threads
 

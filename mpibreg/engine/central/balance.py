@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import Assignment
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.pool import Team
 
 WORTH_SAYING = 1.5
 _WORTH_DOING = 1.2

@@ -8,7 +8,7 @@ from statistics import median_low
 import numpy as np
 
 from mpibreg.engine.central.assignment import Assignment
-from mpibreg.engine.central.team import Team
+from mpibreg.engine.central.pool import Team
 from mpibreg.methods.base import QUICK, SLOW, Order
 
 _LEAST_SHARE = 0.45  # of A, below which the quick workers' rows mislead more than they help

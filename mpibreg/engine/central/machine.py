@@ -16,18 +16,18 @@ from mpibreg.engine.central.assignment import Assignment, load, survey
 from mpibreg.engine.central.balance import Balancer, slow_links
 from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.monitor import Monitor
+from mpibreg.engine.central.pool import Interrupted, NotFinite, Stalled, Team
 from mpibreg.engine.central.recorder import SCORE, Recorder
-from mpibreg.engine.central.roster import Roster
 from mpibreg.engine.central.serving import REASSIGN, Serving
-from mpibreg.engine.central.team import Interrupted, NotFinite, Stalled, Team
+from mpibreg.engine.central.shares import Roster
 from mpibreg.engine.central.tuner import Tuner
 from mpibreg.engine.outcome import Ending, Observer
 from mpibreg.errors import InputError, Lost, RunError
-from mpibreg.inputs.partition import Partition, Shares
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
 from mpibreg.methods.tuning import Guess, Stage
 from mpibreg.model.roughness import RelativeDifference
+from mpibreg.problems.partition import Partition, Shares
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings

@@ -10,9 +10,9 @@ import numpy as np
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
-from mpibreg.inputs.problem import AS_RELEASED
 from mpibreg.methods.base import State
 from mpibreg.options import checked, without_aliases
+from mpibreg.problems.problem import AS_RELEASED
 from mpibreg.runlog.reader import open_run
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Imaging, Model, Settings

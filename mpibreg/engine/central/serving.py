@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpibreg.engine.central.grace import Grace
+from mpibreg.engine.central.pool import Team
 from mpibreg.engine.central.recorder import SCORE, Recorder
-from mpibreg.engine.central.team import Team
 from mpibreg.engine.outcome import Observer
 from mpibreg.methods.base import LATE, Order, Reply
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from mpibreg.engine.central.assignment import Assignment, survey
+from mpibreg.engine.central.pool import Team
 from mpibreg.engine.central.recorder import Recorder
-from mpibreg.engine.central.team import Team
 from mpibreg.errors import InputError
 from mpibreg.methods.tuning import FEWEST_ROWS, Guess, Path
 

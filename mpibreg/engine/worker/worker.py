@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpibreg import memory
 from mpibreg.arrays import Array, Vector, bytes_of
-from mpibreg.blocks.block import Block
-from mpibreg.blocks.part import Part, make_block
 from mpibreg.engine.signals import Alarm
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
-from mpibreg.inputs import memory
-from mpibreg.inputs.checksum import MODULUS
-from mpibreg.inputs.partition import Shares
-from mpibreg.inputs.sources import Rows, Source
 from mpibreg.methods import base
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.paper import AsyncWorker
 from mpibreg.methods.tuning import held_out
+from mpibreg.operators.block import Block
+from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.problems.checksum import MODULUS
+from mpibreg.problems.partition import Shares
+from mpibreg.problems.sources import Rows, Source
 from mpibreg.settings import Settings
 
 _ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes

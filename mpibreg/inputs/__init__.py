@@ -1,1 +1,0 @@
-"""Readers, checks, the row partition and generated problems."""

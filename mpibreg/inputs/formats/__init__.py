@@ -1,1 +1,0 @@
-"""From the bytes of a file to an array, one module for each family of formats."""

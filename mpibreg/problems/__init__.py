@@ -1,0 +1,1 @@
+"""What the workers read: problem files, checks of the data, the partition of the rows, and generated problems."""

@@ -1,0 +1,1 @@
+"""What mpibreg is compared with."""

@@ -1,0 +1,1 @@
+"""Seeded problems, made without the code under test where that matters."""

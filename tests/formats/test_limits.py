@@ -1,0 +1,107 @@
+"""What is too large is refused by name, and nothing else is."""
+
+import gzip
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mpibreg import InputError, memory
+from mpibreg.formats.files import open_array
+
+from helpers import until
+
+
+def under_a_cap(*words):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
+
+    np.save("b.npy", np.ones(3))
+    command = [sys.executable, "-m", "mpibreg", "--data", "b.npy", "--matrix", *words]
+    return subprocess.run(command, preexec_fn=cap, capture_output=True, text=True, timeout=60)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda: b"1," * 50_000_000, "line 1 is over the limit of 64,000,000 characters"),
+        (lambda: gzip.compress(b"1,2\n" * 2_500_000) * 300, "expands from"),
+        (lambda: b"4\n" + b"7" * 50_000 + b"x\n", "line 2 has a number over the limit of 2,000 digits"),
+        (lambda: b"%%MatrixMarket matrix coordinate real general\n3 200000000 1\n1 1 1\n", "memory"),
+    ],
+    ids=["line", "expansion", "number", "columns"],
+)
+def test_past_a_limit(content, cause):
+    Path("A.txt").write_bytes(content())
+    done = under_a_cap("A.txt")
+    Path("A.txt").unlink()
+    assert (done.returncode, done.stderr.count("\n"), cause in done.stderr) == (2, 1, True), done.stderr
+
+
+@pytest.mark.parametrize("tail", ["\r" * 2_000_000, " " * 2_000_000 + "\n", "#" + " #" * 1_000_000], ids=len)
+def test_padding_that_a_pattern_could_go_back_over(tail):
+    """In quadratic time these would take hours."""
+    Path("b.csv").write_text("4\n7\n0." + "0" * 1073 + "5\n" + tail)
+    assert open_array("b.csv", "data", 3).whole().ravel().tolist() == [4, 7, 0]
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("4:memory:/slurm/job_7", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_jobs_cgroup_is_shared_by_the_workers_of_a_node(line, file, monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    Path("cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    Path(file).parent.mkdir(parents=True)
+    Path(file).write_text("1000000000\n")
+    memory.require(300e6, "A")
+    with memory.shared_by(4), pytest.raises(InputError, match="each of a node's 4 workers.*cgroup allows 1 GB"):
+        memory.require(300e6, "A")
+
+
+def test_memory_that_runs_out_after_all_is_one_line(cli, monkeypatch):
+    monkeypatch.setattr("mpibreg.methods.fast.Descent", lambda *_: np.empty(1 << 50))
+    code, _, errors = cli("-o", "run.h5")
+    assert (code, errors.count("\n"), "Out of memory" in errors) == (1, 1, True)
+
+
+ENDLESS_READ = """
+import pathlib, sys
+from mpibreg.cli.main import main
+from mpibreg.formats import files
+def endless(*_):
+    pathlib.Path("reading").touch()
+    while True: pass
+files.read_table = endless
+sys.exit(main("--matrix A.csv --data A.csv -o run.h5".split()))
+"""
+
+
+def test_sigterm_stops_a_long_read():
+    Path("A.csv").write_text("1")
+    with subprocess.Popen([sys.executable, "-c", ENDLESS_READ]) as process:
+        try:
+            until(Path("reading").exists)
+            process.send_signal(signal.SIGTERM)
+            assert process.wait(20) == 75
+        finally:
+            process.kill()
+    assert sorted(path.name for path in Path().iterdir()) == ["A.csv", "reading"]
+
+
+@pytest.mark.launcher
+@pytest.mark.parametrize("target", [0, 1])
+def test_sigterm_to_one_rank_stops_a_long_read(start, target):
+    Path("A.csv").write_text("1")
+    job = start(2, program=("-c", ENDLESS_READ))
+    until(Path("reading").exists)
+    job.rank(target).terminate()
+    assert job.wait(20) == 75, job.output
