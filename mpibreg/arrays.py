@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 Vector: TypeAlias = NDArray[np.float64]
 Array: TypeAlias = NDArray[Any]
 
-SLAB_ENTRIES = 1 << 20
+BATCH_ENTRIES = 1 << 20
 ROUNDING = float(np.finfo(float).eps)
 
 
-def slabs(rows: int, width: int = 1) -> Iterator[slice]:
+def batches(rows: int, width: int = 1) -> Iterator[slice]:
     """Cut rows of `width` entries into slices small enough that a temporary copy does not matter."""
-    step = max(1, SLAB_ENTRIES // max(width, 1))
+    step = max(1, BATCH_ENTRIES // max(width, 1))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
 

@@ -9,7 +9,7 @@ from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
-from mpibreg.model.grid import Canvas
+from mpibreg.model.grid import Grid
 from mpibreg.model.losses import LOSSES, CountLoss, Loss
 from mpibreg.model.objective import Objective
 from mpibreg.model.roughness import Huber, RelativeDifference, Roughness
@@ -93,10 +93,10 @@ class Settings:
     logging: Logging
     objective: Objective
     imaging: Imaging = Imaging()
-    canvas: Canvas | None = None
+    grid: Grid | None = None
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], support: Array | None = None, canvas: Canvas | None = None) -> "Settings":
+    def of(cls, options: Mapping[str, Any], support: Array | None = None, grid: Grid | None = None) -> "Settings":
         """Check options given by name. None stands for the default."""
         options = without_aliases(options)
         if unknown := set(options) - set(OPTIONS):
@@ -109,10 +109,10 @@ class Settings:
         assert isinstance(model, Model) and isinstance(method, Method) and isinstance(limits, Limits)
         assert isinstance(cluster, Cluster) and isinstance(logging, Logging)
         assert isinstance(imaging, Imaging)
-        if canvas is None and imaging != Imaging():
+        if grid is None and imaging != Imaging():
             name = next(name for name, value in vars(imaging).items() if value != getattr(Imaging, name))
             raise InputError(f"--{name} is for an image, so it needs --psf.")
-        model, objective = _objective(model, support, canvas)
+        model, objective = _objective(model, support, grid)
         if logging.resume and (logging.log is None or logging.overwrite):
             raise InputError("--resume needs -o to name the run log, and does not go with --overwrite.")
         if cluster.drop_stalled and math.isinf(cluster.stall_timeout):
@@ -125,7 +125,7 @@ class Settings:
             logging,
             objective,
             imaging,
-            canvas,
+            grid,
         )
 
     @property
@@ -140,7 +140,7 @@ class Settings:
     def shown(self, x: Vector) -> Vector:
         """x as its user knows it: zero outside the support, and without the margin."""
         x = self.objective.confine(x)
-        return self.canvas.frame_of(x) if self.canvas and self.canvas.has_margin else x
+        return self.grid.frame_of(x) if self.grid and self.grid.has_margin else x
 
     def plain(self) -> dict[str, Any]:
         """The options by name, ready for JSON. `of` takes them back."""
@@ -150,8 +150,8 @@ class Settings:
         return {name: "inf" if value == math.inf else value for name, value in named.items()}
 
     def check_sizes(self, columns: int, workers: int) -> None:
-        shape = self.objective.roughness.shape if self.canvas and self.objective.roughness else self.model.shape
-        shape = None if self.canvas and not self.objective.roughness else shape
+        shape = self.objective.roughness.shape if self.grid and self.objective.roughness else self.model.shape
+        shape = None if self.grid and not self.objective.roughness else shape
         if shape and math.prod(shape) != columns:
             spelled = "x".join(map(str, shape))
             raise InputError(f"--shape {spelled} has {math.prod(shape):,} entries, but A has {columns:,} columns.")
@@ -174,7 +174,7 @@ def _loss(given: str | Loss) -> Loss:
     return given if isinstance(given, Loss) else LOSSES[given]
 
 
-def _objective(model: Model, support: Array | None, canvas: Canvas | None) -> tuple[Model, Objective]:
+def _objective(model: Model, support: Array | None, grid: Grid | None) -> tuple[Model, Objective]:
     loss = _loss(model.loss)
     suits = model.smooth == AUTO and isinstance(loss, CountLoss) and math.isinf(model.edge)
     model = replace(model, penalty=model.penalty or ("relative" if suits else "quadratic"))
@@ -193,16 +193,16 @@ def _objective(model: Model, support: Array | None, canvas: Canvas | None) -> tu
     signed = not isinstance(loss, CountLoss) and geometry in GEOMETRIES.values()
     if model.penalty == "relative" and signed:
         raise InputError("--penalty relative is for x ≥ 0. With least squares, add --nonnegative.")
-    if support is not None and canvas:
-        if support.size != math.prod(canvas.frame):
-            raise InputError(f"--support has shape {support.shape}, but the image has {canvas.frame}.")
-        support = canvas.extend(support)
+    if support is not None and grid:
+        if support.size != math.prod(grid.frame):
+            raise InputError(f"--support has shape {support.shape}, but the image has {grid.frame}.")
+        support = grid.extend(support)
     return model, Objective(
-        loss, geometry, model.l1, _roughness(model, canvas), None if support is None else support.ravel()
+        loss, geometry, model.l1, _roughness(model, grid), None if support is None else support.ravel()
     )
 
 
-def _roughness(model: Model, canvas: Canvas | None) -> Roughness | None:
+def _roughness(model: Model, grid: Grid | None) -> Roughness | None:
     if model.penalty not in PENALTIES:
         raise InputError(f"There is no penalty {model.penalty!r}. The penalties are {', '.join(PENALTIES)}.")
     relative = model.penalty == "relative"
@@ -217,8 +217,8 @@ def _roughness(model: Model, canvas: Canvas | None) -> Roughness | None:
     if not model.shape:
         raise InputError("--smooth needs --shape, such as 100x100, to know which entries are neighbours.")
     common: dict[str, Any] = {"shape": model.shape, "weight": 1.0 if model.smooth == AUTO else model.smooth}
-    if canvas and model.shape == canvas.frame:
-        common |= {"shape": canvas.grid, "axis_weights": canvas.axis_weights}
+    if grid and model.shape == grid.frame:
+        common |= {"shape": grid.shape, "axis_weights": grid.axis_weights}
     return (
         RelativeDifference(**common, gamma=model.gamma, epsilon=model.epsilon)
         if relative

@@ -31,7 +31,7 @@ def cli(capsys, monkeypatch):
     """Run a command in this process, and return its exit code, output and errors."""
     from mpibreg.cli.main import main
 
-    monkeypatch.setattr("mpibreg.engine.signals.Alarm.listen_for_signals", lambda self: None)
+    monkeypatch.setattr("mpibreg.engine.signals.StopRequest.listen_for_signals", lambda self: None)
 
     def run(*words):
         code = main([str(word) for word in words])

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from mpibreg.cli import one_step
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ def run(arguments: argparse.Namespace) -> int:
     return one_step.run(arguments, _job)
 
 
-def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool) -> "Job":
+def _job(arguments: argparse.Namespace, workers: int, stop: StopRequest, central: bool) -> "Job":
     from mpibreg.api import DEBLUR_DEFAULTS
     from mpibreg.cli.common import problem_of
     from mpibreg.cli.jobs import make_job
@@ -27,4 +27,4 @@ def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: boo
         if getattr(arguments, name) is None:
             setattr(arguments, name, value)
     one_step.check_outputs(arguments, list(problem_of(arguments).files().values()))
-    return make_job(arguments, workers, alarm, central)
+    return make_job(arguments, workers, stop, central)

@@ -12,7 +12,7 @@ from mpibreg.cli.common import check_not_an_input, options_of, problem_of
 from mpibreg.deconvolution.job import Task
 from mpibreg.engine.central.resume import as_it_was
 from mpibreg.engine.job import Job
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.problems.problem import Problem
 from mpibreg.report.progress import Reporter
@@ -24,7 +24,7 @@ NO_SMOOTHING = "With no --smooth the result will fit the noise, and be speckle. 
 
 
 def make_job(
-    arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool = True, simulated: bool = False
+    arguments: argparse.Namespace, workers: int, stop: StopRequest, central: bool = True, simulated: bool = False
 ) -> Job:
     problem = problem_of(arguments)
     options = options_of(arguments, problem)
@@ -47,19 +47,17 @@ def make_job(
             warn(NO_SMOOTHING)
     stamp = problem.stamp()
     job = replace(job, readable=lambda: problem.stamp() == stamp)
-    return attended(job, arguments, alarm, central, json.dumps(asdict(problem.absolute())), simulated)
+    return attended(job, arguments, stop, central, json.dumps(asdict(problem.absolute())), simulated)
 
 
 def attended(
-    job: Job, arguments: argparse.Namespace, alarm: Alarm, central: bool, inputs: str, simulated: bool = False
+    job: Job, arguments: argparse.Namespace, stop: StopRequest, central: bool, inputs: str, simulated: bool = False
 ) -> Job:
     """With its progress on the terminal, and the process to itself."""
     width = launcher.terminal_width() if central else None
     style = "none" if arguments.quiet else arguments.progress or ("bar" if width else "lines")
     observer = Reporter(job.settings, style, width, simulated).observer()
-    return replace(
-        job, attributes=job.attributes | {"inputs": inputs}, observer=observer, alarm=alarm, owns_process=True
-    )
+    return replace(job, attributes=job.attributes | {"inputs": inputs}, observer=observer, stop=stop, owns_process=True)
 
 
 def job_of(problem: Problem, options: dict[str, Any]) -> Job:

@@ -6,7 +6,7 @@ import os
 from typing import TYPE_CHECKING
 
 from mpibreg.cli import one_step
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 
 if TYPE_CHECKING:
     from mpibreg.engine.job import Job
@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
     return one_step.run(arguments, _job)
 
 
-def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: bool) -> "Job":
+def _job(arguments: argparse.Namespace, workers: int, stop: StopRequest, central: bool) -> "Job":
     from mpibreg.cli.jobs import attended
     from mpibreg.settings import OPTIONS, imaging_of
     from mpibreg.tomography.job import RECONSTRUCT_DEFAULTS, volume_job
@@ -35,4 +35,4 @@ def _job(arguments: argparse.Namespace, workers: int, alarm: Alarm, central: boo
     }
     one_step.check_outputs(arguments, list(inputs.values()))
     job = volume_job(scan, options)
-    return attended(job, arguments, alarm, central, json.dumps(inputs))
+    return attended(job, arguments, stop, central, json.dumps(inputs))

@@ -6,7 +6,7 @@ from mpibreg.cli.config import apply_config
 from mpibreg.cli.jobs import make_job
 from mpibreg.cli.main import EXIT_CODES
 from mpibreg.engine.job import run_simulated
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport.disturbances import Disturbances, Stretch
 from mpibreg.engine.transport.links import MessageCost
 from mpibreg.errors import InputError
@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     if workers > _MOST_WORKERS:
         raise InputError(f"--workers can be at most {_MOST_WORKERS:,}.")
     disturbances = Disturbances(arguments.jitter or 0.0, chance, factor, arguments.growth or 0.0, arguments.seed or 0)
-    alarm = Alarm()
-    alarm.listen_for_signals()
-    job, cost = make_job(arguments, workers, alarm, simulated=True), MessageCost(*arguments.message_cost or ())
+    stop = StopRequest()
+    stop.listen_for_signals()
+    job, cost = make_job(arguments, workers, stop, simulated=True), MessageCost(*arguments.message_cost or ())
     return EXIT_CODES.get(run_simulated(job, workers, Stretch(disturbances, workers), cost).status, 0)

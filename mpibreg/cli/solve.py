@@ -8,9 +8,9 @@ from typing import Any
 
 from mpibreg.cli import world
 from mpibreg.cli.main import EXIT_CODES
-from mpibreg.engine.signals import HEARTBEAT_TIMEOUT, Alarm
+from mpibreg.engine.signals import HEARTBEAT_TIMEOUT, StopRequest
 
-MakeJob = Callable[[argparse.Namespace, int, Alarm, bool], Any]
+MakeJob = Callable[[argparse.Namespace, int, StopRequest, bool], Any]
 """It takes the arguments once the config file has had its say, the workers' count, and whether this is rank 0."""
 
 
@@ -21,10 +21,10 @@ def run(
     # Set before NumPy loads, or every rank starts a pool of threads for the whole node.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    alarm = Alarm()
-    alarm.listen_for_signals()
+    stop = StopRequest()
+    stop.listen_for_signals()
     comm = None if arguments.alone else world.join()
-    alarm.listen_for_signals()  # some MPIs install handlers of their own
+    stop.listen_for_signals()  # some MPIs install handlers of their own
     if comm is not None:
         from mpibreg.engine.transport.heartbeat import Heartbeat
 
@@ -37,16 +37,16 @@ def run(
 
     def job() -> Job:
         apply_config(arguments.command, arguments)
-        made = (own_job or make_job)(arguments, comm.size - 1 if comm else 1, alarm, not comm or comm.rank == 0)
+        made = (own_job or make_job)(arguments, comm.size - 1 if comm else 1, stop, not comm or comm.rank == 0)
         return replace(made, afterwards=lambda result: None if result.status in EXIT_CODES else afterwards())
 
     if comm is None:
         try:
-            with alarm.interrupting():
+            with stop.interrupting():
                 alone = job()
         except KeyboardInterrupt:
             return EXIT_CODES["interrupted"]
         return EXIT_CODES.get(run_here(alone).status, 0)
     from mpibreg.engine.mpi_job import run_with
 
-    return EXIT_CODES.get(run_with(heartbeat, job, alarm).status, 0)
+    return EXIT_CODES.get(run_with(heartbeat, job, stop).status, 0)

@@ -119,10 +119,10 @@ class _Band:
             kernel: Array = np.zeros(self.padded, dtype)
             kernel[tuple(map(slice, self.psf.shape))] = self.psf / kernel.size
             self.spectra = {dtype: fourier.forward(kernel, self.threads)}  # one at a time: set-up alone needs the other
-        canvas: Array = np.zeros(self.padded, dtype)
-        canvas[place] = values
-        transform = fourier.forward(canvas, self.threads)
-        del canvas
+        padded: Array = np.zeros(self.padded, dtype)
+        padded[place] = values
+        transform = fourier.forward(padded, self.threads)
+        del padded
         multiply(transform, self.spectra[dtype], transform)
         return fourier.backward(transform, self.padded, self.threads)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from mpibreg.arrays import Array
-from mpibreg.model.grid import Canvas
+from mpibreg.model.grid import Grid
 from mpibreg.report.solution import Solution
 from mpibreg.runlog.reader import Run, dataset
 
@@ -27,11 +27,11 @@ def compare(run: Run) -> Comparison | None:
     frame = (
         solution.at({axis: 0 for axis in solution.axes if axis in "TC"}) if dataset(run, "image") else solution.whole()
     )
-    canvas = Canvas(frame.shape, tuple(map(tuple, margins.tolist())))
+    grid = Grid(frame.shape, tuple(map(tuple, margins.tolist())))
     if margin := dataset(run, "margin"):
-        x = canvas.join(frame.ravel(), margin[:]).reshape(canvas.grid)
+        x = grid.join(frame.ravel(), margin[:]).reshape(grid.shape)
     else:  # a stack keeps no margins, so its residual is rough along the edges
-        x = np.pad(frame, canvas.margins, "constant" if run.attrs["settings"]["border"] == "zero" else "edge")
+        x = np.pad(frame, grid.margins, "constant" if run.attrs["settings"]["border"] == "zero" else "edge")
     reach = tuple(slice(start, stop + width - 1) for (start, stop), width in zip(window, psf.shape))
     prediction = fftconvolve(x[reach], psf, "valid").reshape(data.shape) + background
     counts = run.attrs["loss"] in ("poisson", "kl")

@@ -7,8 +7,8 @@ import numpy as np
 
 from mpibreg.deconvolution.picture import Picture
 from mpibreg.deconvolution.tiles import extent
-from mpibreg.engine.central.pool import Team
-from mpibreg.engine.central.queue import WORST_FIRST, Errand, Farm
+from mpibreg.engine.central.pool import WorkerPool
+from mpibreg.engine.central.queue import WORST_FIRST, Errand, PieceQueue
 from mpibreg.engine.outcome import SOLVED, Observer, Result
 from mpibreg.engine.transport import messages as m
 from mpibreg.runlog.layout import TABLES
@@ -16,9 +16,11 @@ from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
 
-class Frames(Farm):
-    def __init__(self, team: Team, settings: Settings, writer: Writer, observer: Observer, picture: Picture) -> None:
-        super().__init__(team, settings, writer, observer)
+class Frames(PieceQueue):
+    def __init__(
+        self, pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer, picture: Picture
+    ) -> None:
+        super().__init__(pool, settings, writer, observer)
         self.picture, self.pieces = picture, picture.pieces
         stricter = bool(writer.previous) and settings.limits.tol < writer.previous["settings"]["tol"]
         rows = {
@@ -44,7 +46,7 @@ class Frames(Farm):
 
     def _solve(self, worker: int, number: int) -> Errand:
         first_tile, sent_at = self.solved.get(self.firsts[self.pieces[number].frame], {}), self.k
-        order, kept = self.team.link.orders[worker], self.pieces[number].kept
+        order, kept = self.pool.link.orders[worker], self.pieces[number].kept
         order.head[1:] = (number, self.time_left(), *(first_tile.get(name, math.nan) for name in ("smooth", "epsilon")))
         self.todo.remove(number)
         try:

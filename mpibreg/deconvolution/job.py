@@ -15,10 +15,10 @@ from mpibreg.deconvolution.picture import Picture
 from mpibreg.deconvolution.source import BlurSource
 from mpibreg.deconvolution.tiles import Piece, extent
 from mpibreg.engine.central.machine import Layout
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.job import Job, solve_piece, without_the_cluster
 from mpibreg.engine.outcome import Result
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.worker.piece_worker import PieceWorker
 from mpibreg.engine.worker.worker import Position
 from mpibreg.formats.stored import Opener
@@ -51,14 +51,14 @@ class Task:
         return StackJob(first.settings, lambda: Pieces(len(picture.pieces), largest), **fields, task=self)
 
     def piece_job(self, piece: Piece, options: Mapping[str, Any]) -> Job:
-        picture, canvas = self.picture, self.picture.canvas(piece)
+        picture, grid = self.picture, self.picture.grid(piece)
         support = read_support(picture.matching(self.support, piece.read)) if self.support else None
         own_shape = options.get("shape") if not picture.is_open and len(picture.pieces) == 1 else None
-        settings = Settings.of({**options, "shape": own_shape or canvas.frame}, support, canvas)
+        settings = Settings.of({**options, "shape": own_shape or grid.frame}, support, grid)
         start = picture.matching(self.start, piece.read) if self.start else None
         return Job(settings, lambda: BlurSource(picture, piece, settings), start)
 
-    def solve(self, number: int, changes: Mapping[str, Any], alarm: Alarm) -> tuple[dict[str, Any], Vector]:
+    def solve(self, number: int, changes: Mapping[str, Any], stop: StopRequest) -> tuple[dict[str, Any], Vector]:
         """What there is to say of one piece, and the part of its solution that is kept."""
         piece = self.picture.pieces[number]
         job = self.piece_job(piece, without_the_cluster(self.options) | dict(changes))
@@ -67,9 +67,9 @@ class Task:
             note = f"{self.picture.data.name} has a frame or a tile that is nearly all masked. Its result is 0."
             nothing = dict.fromkeys(("objective", "lower_bound", "gap", "passes"), 0.0)
             return nothing | {"status": "converged", "notes": [note]}, np.zeros(math.prod(extent(piece.kept)))
-        ending, facts = solve_piece(replace(job, open_source=lambda: source, alarm=alarm))
+        outcome, facts = solve_piece(replace(job, open_source=lambda: source, stop=stop))
         inside = tuple(slice(kept.start - read.start, kept.stop - read.start) for read, kept in zip(*piece[1:]))
-        return facts, ending.result.x.reshape(extent(piece.read))[inside].ravel()
+        return facts, outcome.result.x.reshape(extent(piece.read))[inside].ravel()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,10 +77,10 @@ class StackJob(Job):
     task: Task
 
     def worker(self, position: Position, source: Source) -> Any:
-        return PieceWorker(position, self.settings, partial(self.task.solve, alarm=self.alarm))
+        return PieceWorker(position, self.settings, partial(self.task.solve, stop=self.stop))
 
-    def conduct(self, team: Team, layout: Layout, writer: Writer) -> Result:
+    def run_central(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Result:
         picture = self.task.picture
         writer.check_space(math.prod(picture.shape), vectors=1)
         writer.constants = self.constants(layout, writer)
-        return self.harvest(Frames(team, self.settings, writer, self.observer, picture))
+        return self.run_queue(Frames(pool, self.settings, writer, self.observer, picture))

@@ -12,7 +12,7 @@ from mpibreg.deconvolution.tiles import Piece, Region, extent
 from mpibreg.errors import InputError
 from mpibreg.formats.files import reading
 from mpibreg.formats.stored import InMemory, Opener, Stored
-from mpibreg.model.grid import Canvas
+from mpibreg.model.grid import Grid
 from mpibreg.model.losses import Loss
 from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.measurements import Measurements
@@ -56,14 +56,14 @@ class Picture:
     def kernel(self, piece: Piece) -> Array:
         return self.kernels[piece.read[self.axes.index("C")].start if len(self.kernels) > 1 else 0]
 
-    def canvas(self, piece: Piece) -> Canvas:
+    def grid(self, piece: Piece) -> Grid:
         kernel, frame = self.kernel(piece), tuple(extent(piece.read)[at] for at in self.space)
         margins = tuple(
             (width - 1 - at, at) if self.is_open else (0, 0) for width, at in zip(kernel.shape, psf.centre(kernel))
         )
         # A difference over a longer step is a smaller slope.
         weights = tuple((min(self.spacing) / step) ** 2 for step in self.spacing)
-        return Canvas(frame, margins, () if min(weights) > 1 - _SAME_SPACING else weights)
+        return Grid(frame, margins, () if min(weights) > 1 - _SAME_SPACING else weights)
 
     def measured(self, region: Region, notes: list[str]) -> tuple[Stored, Measurements]:
         """A region's counts, with its background and its mask. NaN and saturated pixels are masked."""

@@ -25,8 +25,8 @@ _SINGLE_COUNTS = (1.0, 1e5)  # the range of the largest count
 class BlurSource(Source):
     def __init__(self, picture: Picture, piece: Piece, settings: Settings | None = None) -> None:
         super().__init__()
-        self.psf, self.canvas, self.is_open = picture.kernel(piece), picture.canvas(piece), picture.is_open
-        self.image, self.columns, self.notes = self.canvas.frame, math.prod(self.canvas.grid), list(picture.notes)
+        self.psf, self.grid, self.is_open = picture.kernel(piece), picture.grid(piece), picture.is_open
+        self.image, self.columns, self.notes = self.grid.frame, math.prod(self.grid.shape), list(picture.notes)
         need, advice = 8 * VECTORS_IN_MEMORY * self.columns, "Give a smaller --tile."
         memory.require(need, f"Deblurring {picture.data.name}, with {self.columns:,} unknowns,", advice, once=True)
         counts, measurements = picture.measured(piece.read, self.notes)

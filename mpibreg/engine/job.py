@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.machine import CentralMachine, Layout
-from mpibreg.engine.central.pool import Team
-from mpibreg.engine.central.queue import Farm
-from mpibreg.engine.outcome import Ending, Observer, Result
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.central.pool import WorkerPool
+from mpibreg.engine.central.queue import PieceQueue
+from mpibreg.engine.outcome import Observer, Outcome, Result
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Position, Worker
@@ -41,7 +41,7 @@ class Job:
     readable: Callable[[], bool] = lambda: True
     """Whether the problem's files are still as they were."""
     observer: Observer = Observer()
-    alarm: Alarm = field(default_factory=Alarm)
+    stop: StopRequest = field(default_factory=StopRequest)
     owns_process: bool = False
     """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
     afterwards: Callable[[Result], None] = lambda result: None
@@ -59,42 +59,42 @@ class Job:
             raise
         return writer
 
-    def conduct(self, team: Team, layout: Layout, writer: Writer) -> Result:
+    def run_central(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Result:
         """Play the central machine's part."""
-        self.settings.check_sizes(layout.columns, len(team.ranks))
+        self.settings.check_sizes(layout.columns, len(pool.ranks))
         if not layout.partition.rows:
             raise InputError("The problem has no rows.")
-        if self.settings.cluster.balance and not layout.shared and len(team.ranks) > 1:
+        if self.settings.cluster.balance and not layout.shared and len(pool.ranks) > 1:
             raise InputError(
                 "balance moves rows between workers, so it needs a problem in files. Use the command line."
             )
         writer.check_space(layout.columns, layout.partition.rows)
-        start, canvas = None, self.settings.canvas
+        start, grid = None, self.settings.grid
         if self.start:
             start = (
-                canvas.extend(read_start(self.start, math.prod(canvas.frame)))
-                if canvas
+                grid.extend(read_start(self.start, math.prod(grid.frame)))
+                if grid
                 else read_start(self.start, layout.columns)
             )
         layout = replace(layout, start=start, readable=self.readable, attributes=self.constants(layout, writer))
-        ending = CentralMachine(team, self.settings, layout, writer, self.observer).run()
-        self.observer.ended(ending)
-        return ending.result
+        outcome = CentralMachine(pool, self.settings, layout, writer, self.observer).run()
+        self.observer.ended(outcome)
+        return outcome.result
 
-    def harvest(self, farm: Farm) -> Result:
+    def run_queue(self, queue: PieceQueue) -> Result:
         """Play the central machine's part for work that comes in pieces."""
-        ending = farm.run()
-        if self.sink is not None and "image" in farm.writer.planned:
+        outcome = queue.run()
+        if self.sink is not None and "image" in queue.writer.planned:
             for i in range(len(self.sink)):
-                self.sink[i] = farm.writer.stored("image", i)
-        self.observer.ended(ending)
-        return ending.result
+                self.sink[i] = queue.writer.stored("image", i)
+        self.observer.ended(outcome)
+        return outcome.result
 
     def constants(self, layout: Layout, writer: Writer) -> dict[str, Any]:
         return layout.attributes | self.attributes | (self.datasets() if writer.file and not writer.previous else {})
 
     def worker(self, position: Position, source: Source) -> Worker:
-        return Worker(position, source, self.settings, self.alarm)
+        return Worker(position, source, self.settings, self.stop)
 
     def in_process_workers(self, source: Source, threads: tuple[int, ...]) -> list[Worker]:
         if isinstance(source, MatrixSource):
@@ -102,8 +102,8 @@ class Job:
         size = (len(threads), source.partition.rows, source.columns)
         return [self.worker(Position(rank, *size, count), source) for rank, count in enumerate(threads, 1)]
 
-    def team(self, link: Link, heartbeat_timeout: float = math.inf) -> Team:
-        return Team(link, self.alarm, self.settings.cluster.stall_timeout, heartbeat_timeout)
+    def pool(self, link: Link, heartbeat_timeout: float = math.inf) -> WorkerPool:
+        return WorkerPool(link, self.stop, self.settings.cluster.stall_timeout, heartbeat_timeout)
 
 
 @contextmanager
@@ -139,30 +139,30 @@ def without_the_cluster(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in _OF_THE_CLUSTER}
 
 
-def solve_piece(job: Job) -> tuple[Ending, dict[str, Any]]:
+def solve_piece(job: Job) -> tuple[Outcome, dict[str, Any]]:
     """In this process, with what rank 0 is to be told of it."""
-    endings, notes = list[Ending](), list[str]()
-    result = run_here(replace(job, observer=Observer(note=notes.append, warn=notes.append, ended=endings.append)))
+    outcomes, notes = list[Outcome](), list[str]()
+    result = run_here(replace(job, observer=Observer(note=notes.append, warn=notes.append, ended=outcomes.append)))
     if result.status == "interrupted":
         raise KeyboardInterrupt
     bound = math.nan if result.lower_bound is None else result.lower_bound
-    facts = {"x": None, "lower_bound": bound, "epsilon": endings[0].epsilon, "path": endings[0].path, "notes": notes}
-    return endings[0], vars(result) | facts
+    facts = {"x": None, "lower_bound": bound, "epsilon": outcomes[0].epsilon, "path": outcomes[0].path, "notes": notes}
+    return outcomes[0], vars(result) | facts
 
 
 def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float], cost: MessageCost = FREE) -> Result:
     job = replace(job, attributes=job.attributes | {"simulated": True})
-    return _run(job, (1,) * workers, lambda crew: SimulatedLink(crew, stretch, cost))
+    return _run(job, (1,) * workers, lambda dispatcher: SimulatedLink(dispatcher, stretch, cost))
 
 
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
     with closing(job.claim_log(len(threads))) as writer:
         try:
-            with job.alarm.interrupting():
+            with job.stop.interrupting():
                 source = job.open_source()
         except KeyboardInterrupt:
-            job.observer.ended(ending := Ending.before_the_start())
-            return ending.result
+            job.observer.ended(outcome := Outcome.before_the_start())
+            return outcome.result
         link = connect(job.in_process_workers(source, threads))
         sizes = (source.partition, source.columns, source.entries)
         layout = Layout(
@@ -175,4 +175,4 @@ def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], L
             guess=source.guess,
         )
         with numerics(blas_threads(source, threads[0])):
-            return job.conduct(job.team(link), layout, writer)
+            return job.run_central(job.pool(link), layout, writer)

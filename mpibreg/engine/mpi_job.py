@@ -16,13 +16,13 @@ from mpi4py import MPI
 
 from mpibreg import memory
 from mpibreg.engine.central.machine import Layout
-from mpibreg.engine.central.pool import Team, spell_ranks
+from mpibreg.engine.central.pool import WorkerPool, spell_ranks
 from mpibreg.engine.job import Job, blas_threads, numerics, run_here
-from mpibreg.engine.outcome import SOLVED, Ending, Result
-from mpibreg.engine.signals import CALLERS_HEARTBEAT_TIMEOUT, Alarm
+from mpibreg.engine.outcome import SOLVED, Outcome, Result
+from mpibreg.engine.signals import CALLERS_HEARTBEAT_TIMEOUT, StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.abort import abort
-from mpibreg.engine.transport.exchange import Unanswered, meet
+from mpibreg.engine.transport.exchange import Unanswered, exchange
 from mpibreg.engine.transport.heartbeat import Heartbeat
 from mpibreg.engine.transport.mpi import MpiLink, serve
 from mpibreg.engine.worker.cores import Place, share_cores
@@ -67,30 +67,30 @@ def run_on(comm: MPI.Intracomm, make_job: Callable[[], Job]) -> Result:
         return run_here(make_job())
     comm, before = comm.Dup(), len(abandoned + _with_the_dead)  # so that no message of the caller's matches one of ours
     try:
-        return run_with(Heartbeat(comm, CALLERS_HEARTBEAT_TIMEOUT), make_job, Alarm())
+        return run_with(Heartbeat(comm, CALLERS_HEARTBEAT_TIMEOUT), make_job, StopRequest())
     finally:
         if len(abandoned + _with_the_dead) == before:
             comm.Free()
 
 
-def run_with(heartbeat: Heartbeat, make_job: Callable[[], Job], alarm: Alarm) -> Result:
+def run_with(heartbeat: Heartbeat, make_job: Callable[[], Job], stop: StopRequest) -> Result:
     rank, unheard = heartbeat.comm.rank, set[int]()
     try:
         with ExitStack() as stack:
             try:
-                job, opened, role = _set_up(heartbeat, make_job, stack, alarm)
+                job, opened, role = _set_up(heartbeat, make_job, stack, stop)
             except KeyboardInterrupt as signal:
                 unheard.update(heartbeat.silences if isinstance(signal, Unanswered) else ())
-                return Ending.before_the_start().result
+                return Outcome.before_the_start().result
             if isinstance(opened, Writer):
                 assert role.layout
                 with numerics(1):
                     link = MpiLink(heartbeat, role.layout.columns, role.crowded)
                     return _lead(link, job, role.layout, opened, unheard)
-            heartbeat.on_hurry = lambda: setattr(job.alarm, "rung", True)
+            heartbeat.on_hurry = lambda: setattr(job.stop, "requested", True)
             heartbeat.seen_elsewhere = lambda: role.log is not None and lock.beats(role.log)
             with numerics(blas_threads(opened, role.position.threads)):
-                return _outcome(serve(heartbeat, job.worker(role.position, opened), role.crowded, job.alarm))
+                return _outcome(serve(heartbeat, job.worker(role.position, opened), role.crowded, job.stop))
     except MPI.Exception as error:
         heartbeat.gone.update(heartbeat.silences)
         raise Lost("Rank 0 has died." if 0 in heartbeat.failed() else f"MPI failed on rank {rank}: {error}") from error
@@ -99,10 +99,10 @@ def run_with(heartbeat: Heartbeat, make_job: Callable[[], Job], alarm: Alarm) ->
             heartbeat.gone.update(heartbeat.silences)
         raise
     finally:
-        _part(heartbeat, unheard)
+        _end_heartbeat(heartbeat, unheard)
 
 
-def _part(heartbeat: Heartbeat, unheard: set[int]) -> None:
+def _end_heartbeat(heartbeat: Heartbeat, unheard: set[int]) -> None:
     left = heartbeat.close(unheard)
     if left and (heartbeat.comm.rank or left - heartbeat.failed()):
         abandoned.append(heartbeat)
@@ -112,14 +112,14 @@ def _part(heartbeat: Heartbeat, unheard: set[int]) -> None:
 
 
 def _set_up(
-    heartbeat: Heartbeat, make_job: Callable[[], Job], stack: ExitStack, alarm: Alarm
+    heartbeat: Heartbeat, make_job: Callable[[], Job], stack: ExitStack, stop: StopRequest
 ) -> tuple[Job, Writer | Source, _Role]:
     """Rank 0 claims the log, and the workers open the problem. If that fails on one rank, it fails on all."""
     comm, cause = heartbeat.comm, None
     opened: Writer | Source
-    stack.enter_context(memory.shared_by(meet(heartbeat, alarm, socket.gethostname(), _neighbours)))
+    stack.enter_context(memory.shared_by(exchange(heartbeat, stop, socket.gethostname(), _neighbours)))
     try:
-        with alarm.interrupting():
+        with stop.interrupting():
             job = make_job()
         heartbeat.timeout = job.settings.cluster.heartbeat_timeout or heartbeat.timeout
         plain, support = job.settings.plain(), job.settings.objective.support
@@ -129,7 +129,7 @@ def _set_up(
             opened = stack.enter_context(closing(job.claim_log(comm.size - 1)))
             found: Any = _Opening(Place.here(), model)
         else:
-            with alarm.interrupting():
+            with stop.interrupting():
                 opened = source = job.open_source()
             found = _Opening(Place.here(), model, source.partition, source.columns, source.shared, source.entries)
     except (Exception, KeyboardInterrupt) as error:
@@ -143,7 +143,7 @@ def _set_up(
         except (InputError, RunError) as error:
             return dict.fromkeys(heard, _describe(error, 0))
 
-    if isinstance(role := meet(heartbeat, alarm, found, answers), dict):
+    if isinstance(role := exchange(heartbeat, stop, found, answers), dict):
         raise _error(role) from cause
     return job, opened, role
 
@@ -199,47 +199,47 @@ def _layout(openings: list[_Opening], cores: list[tuple[int, bool]]) -> Layout:
 
 def _lead(link: MpiLink, job: Job, layout: Layout, writer: Writer, unheard: set[int]) -> Result:
     """The workers that give no goodbye are added to `unheard`."""
-    team, last_word = job.team(link, link.heartbeat.timeout), m.Message(layout.columns, len(link.orders))
+    pool, stop_order = job.pool(link, link.heartbeat.timeout), m.Message(layout.columns, len(link.orders))
     solution, cause = [], None
     try:
         with closing(writer):
-            result = job.conduct(team, layout, writer)
+            result = job.run_central(pool, layout, writer)
         job.afterwards(result)
         words = vars(result) | {"x": None}
         solution = [] if job.owns_process else [result.x]  # only a caller on each rank has a use for it
     except BaseException as error:
         words, cause = _describe(error, 0), error
     hasty = job.owns_process and words.get("status") not in SOLVED
-    unheard |= link.close(last_word.write_facts(m.STOP, words, *solution), _waiting_rule(team, hasty))
+    unheard |= link.close(stop_order.write_facts(m.STOP, words, *solution), _waiting_rule(pool, hasty))
     if silent := unheard - link.heartbeat.failed():
         job.observer.note(f"{spell_ranks(silent).capitalize()} did not stop, so the job will end by MPI_Abort.")
     if unheard:
         (abandoned if silent else _with_the_dead).append(link)
     try:
-        return replace(_outcome(last_word), x=result.x) if cause is None else _outcome(last_word)
+        return replace(_outcome(stop_order), x=result.x) if cause is None else _outcome(stop_order)
     except (InputError, RunError) as error:
         raise error from cause
 
 
-def _waiting_rule(team: Team, hasty: bool) -> Callable[[int, float], bool]:
+def _waiting_rule(pool: WorkerPool, hasty: bool) -> Callable[[int, float], bool]:
     """A worker whose heart beats is waited for, however slow it is, unless it has stalled or time presses."""
 
     def is_worth_waiting_for(worker: int, waited: float) -> bool:
-        silence = team.link.silence(worker)
-        if worker in team.away and worker in team.busy:
+        silence = pool.link.silence(worker)
+        if worker in pool.away and worker in pool.busy:
             return waited < _BRIEFLY
         if hasty:
             return waited < _BRIEFLY or (silence < _BRIEFLY and waited < _AT_MOST)
-        return silence < team.patience(worker)
+        return silence < pool.patience(worker)
 
     return is_worth_waiting_for
 
 
-def _outcome(last_word: m.Message) -> Result:
-    words = last_word.read_facts()
+def _outcome(stop_order: m.Message) -> Result:
+    words = stop_order.read_facts()
     if "error" in words:
         raise _error(words)
-    return Result(**words | {"x": last_word.after_text[0].copy()})
+    return Result(**words | {"x": stop_order.after_text[0].copy()})
 
 
 def _describe(error: BaseException, rank: int) -> dict[str, Any]:

@@ -57,11 +57,11 @@ class Observer:
     note: Callable[[str], None] = lambda text: None
     warn: Callable[[str], None] = lambda text: None
     """For input that was read in a way that its owner may not expect."""
-    ended: Callable[["Ending"], None] = lambda ending: None
+    ended: Callable[["Outcome"], None] = lambda outcome: None
 
 
 @dataclass(frozen=True)
-class Ending:
+class Outcome:
     result: Result
     delays: dict[str, Array] | None = None
     """None if this call ran nothing."""
@@ -73,6 +73,6 @@ class Ending:
     """Each β that was tried, with its held-out loss."""
 
     @classmethod
-    def before_the_start(cls, columns: int = 0) -> "Ending":
+    def before_the_start(cls, columns: int = 0) -> "Outcome":
         nothing = Result(np.zeros(columns), math.nan, None, None, "interrupted", 0, 0.0)
         return cls(nothing, remarks=("Interrupted while reading the problem. The log is as it was.",))

@@ -12,9 +12,9 @@ import numpy as np
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import load, survey
 from mpibreg.engine.central.machine import COPIES
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.job import Job, numerics
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.errors import InputError
@@ -23,7 +23,7 @@ from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, Reply, State
 from mpibreg.model.objective import Sample
 from mpibreg.problems.partition import Partition
 from mpibreg.problems.sources import Source
-from mpibreg.runlog.reader import Run, pieces, rows_of
+from mpibreg.runlog.reader import Run, column_batches, rows_of
 from mpibreg.settings import Settings
 
 TOLERANCE = 1e-8
@@ -50,7 +50,7 @@ class Replay:
         self.verdict, self.algorithm = Verdict(), ALGORITHMS[settings.method.algorithm]
         self.method: Method
         self.link: SimulatedLink
-        self.team: Team
+        self.pool: WorkerPool
 
     @property
     def possible(self) -> bool:
@@ -59,19 +59,19 @@ class Replay:
         return not self.algorithm.searches or (passes is not None and not math.isnan(passes[0]))
 
     def check(self) -> Verdict:
-        objective, canvas, start = self.settings.objective, self.settings.canvas, self.run.iterates["x"][0]
+        objective, grid, start = self.settings.objective, self.settings.grid, self.run.iterates["x"][0]
         with numerics(1):
             self._begin(
                 self.legs.popleft(),
-                {"x": objective.geometry.admit(canvas.extend(start) if canvas else start)},
+                {"x": objective.geometry.admit(grid.extend(start) if grid else start)},
                 check=True,
             )
             k = 0
             self._after(k)
-            for (workers,) in pieces(self.run, "trace", "worker"):
+            for (workers,) in column_batches(self.run, "trace", "worker"):
                 for worker in workers.tolist():
                     k += 1
-                    if worker not in self.team.busy:
+                    if worker not in self.pool.busy:
                         self.verdict.first_mismatch = self.verdict.first_mismatch or k
                         return self.verdict
                     self._arrive(worker)
@@ -81,7 +81,7 @@ class Replay:
     def objective_at_solution(self) -> float:
         with numerics(1):
             self._begin(self.legs[0], {"x": self.run.solution}, check=True)
-            parts = [worker.part for worker in self.link.workers.values() if worker.part]
+            parts = [worker.loss for worker in self.link.workers.values() if worker.loss]
             x = self.run.solution
             loss = sum(part.evaluate(x)[0] + part.constant for part in parts)
             return self.objective.penalise(Sample(x, loss, np.zeros_like(x))).value
@@ -91,16 +91,16 @@ class Replay:
         self.link = SimulatedLink(
             Job(self.settings, lambda: self.source).in_process_workers(self.source, threads), lambda *_: 1.0
         )
-        self.team = Team(self.link, Alarm(), math.inf)
-        loaded = load(self.team, shares, check)
+        self.pool = WorkerPool(self.link, StopRequest(), math.inf)
+        loaded = load(self.pool, shares, check)
         if check and loaded.checksum != self.run.attrs["checksum"]:
             raise InputError(f"{self.run.path} belongs to a different problem: the checksums of A and b differ.")
         loaded = replace(loaded, rows={worker: count for worker, count in zip(workers, counts) if count})
         compiled = self.algorithm.threads(self.source.columns, self.source.entries, 1)
         smooth, holding_out = self._smoothing(rows[0][1])
-        assignment = survey(self.team, loaded, self.settings, holding_out)
-        setting = assignment.setting(self.settings.objective, smooth, numbers[0] in self.with_copies, compiled)
-        self.method, self.objective = self.algorithm.central(setting, state), setting.objective
+        assignment = survey(self.pool, loaded, self.settings, holding_out)
+        setup = assignment.setup(self.settings.objective, smooth, numbers[0] in self.with_copies, compiled)
+        self.method, self.objective = self.algorithm.central(setup, state), setup.objective
         self._send(self.method.start())
 
     def _smoothing(self, k: int) -> tuple[float, bool]:
@@ -114,13 +114,13 @@ class Replay:
     def _send(self, orders: Sequence[Order]) -> None:
         """A worker is only run when it arrives, since a run may end before it does."""
         for order in orders:
-            self.team.write(order)
-            self.team.busy[order.worker] = 0.0
+            self.pool.write(order)
+            self.pool.busy[order.worker] = 0.0
 
     def _arrive(self, rank: int) -> None:
         worker = self.link.workers[rank]
         worker.handle()
-        del self.team.busy[rank]
+        del self.pool.busy[rank]
         reply = worker.reply
         self._send(self.method.receive(rank, Reply(float(reply.head[m.VALUE]), reply.first, reply.second)))
 

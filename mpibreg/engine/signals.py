@@ -9,19 +9,19 @@ CALLERS_HEARTBEAT_TIMEOUT = 900.0  # a caller's operator may hold it for a whole
 LAST_RESORT = 4  # times the timeout, where losing the rank ends the job
 
 
-class Alarm:
+class StopRequest:
     def __init__(self) -> None:
-        self.rung = False
+        self.requested = False
         self.at_once = False
         self.listener: Callable[[], None] | None = None
 
     def listen_for_signals(self) -> None:
         """Only the command line calls this. The Python API leaves the caller's handlers alone."""
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
-            signal.signal(number, lambda *_: self.ring())
+            signal.signal(number, lambda *_: self.request())
 
-    def ring(self) -> None:
-        first, self.rung = not self.rung, True
+    def request(self) -> None:
+        first, self.requested = not self.requested, True
         if first and self.listener:
             self.listener()
         if self.at_once:
@@ -31,7 +31,7 @@ class Alarm:
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """For long work that has nothing to save, such as reading: a signal ends it at once, as Ctrl-C would."""
-        if self.rung:
+        if self.requested:
             raise KeyboardInterrupt
         self.at_once = True
         try:
@@ -39,7 +39,7 @@ class Alarm:
         finally:
             self.at_once = False
 
-    def on_ring(self, listener: Callable[[], None] | None) -> None:
+    def on_request(self, listener: Callable[[], None] | None) -> None:
         self.listener = listener
-        if self.rung and listener:
+        if self.requested and listener:
             listener()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpibreg import memory
-from mpibreg.arrays import Array, is_sparse, slabs
+from mpibreg.arrays import Array, batches, is_sparse
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
 
@@ -55,7 +55,7 @@ class Stored(ABC):
         rows = np.arange(parts[0].start, parts[0].stop)
         inner = (slice(None), *parts[1:])
         return np.concatenate(
-            [self.take(rows[slab], np.float64)[inner] for slab in slabs(rows.size, self.entries // self.shape[0])]
+            [self.take(rows[batch], np.float64)[inner] for batch in batches(rows.size, self.entries // self.shape[0])]
         )
 
     def precision(self, storage: str | None) -> type:
@@ -149,16 +149,16 @@ class DenseOnDisk(Stored):
     def _fill(self, taken: Array, rows: Array) -> None:
         width = math.prod(self.shape[1:])
         for at, start, stop in runs(rows):
-            for slab in slabs(stop - start, width):
-                taken[at + slab.start : at + slab.stop] = self.read(start + slab.start, start + slab.stop)
+            for batch in batches(stop - start, width):
+                taken[at + batch.start : at + batch.stop] = self.read(start + batch.start, start + batch.stop)
 
 
 class TransposedOnDisk(DenseOnDisk):
     """A column-major matrix: `read` gives whole columns, and the wanted rows are picked from them."""
 
     def _fill(self, taken: Array, rows: Array) -> None:
-        for slab in slabs(self.shape[-1], math.prod(self.shape[:-1])):
-            taken[..., slab] = self.read(slab.start, slab.stop).T[rows]
+        for batch in batches(self.shape[-1], math.prod(self.shape[:-1])):
+            taken[..., batch] = self.read(batch.start, batch.stop).T[rows]
 
 
 class CsrOnDisk(Stored):
@@ -182,9 +182,9 @@ class CsrOnDisk(Stored):
         data: Array = np.empty(size, dtype)
         indices: Array = np.empty(size, _index_type(size, self.shape[1]))
         for at, start, stop in runs(rows):
-            for slab in slabs(int(indptr[stop] - indptr[start])):
-                source = slice(indptr[start] + slab.start, indptr[start] + slab.stop)
-                target = slice(starts[at] + slab.start, starts[at] + slab.stop)
+            for batch in batches(int(indptr[stop] - indptr[start])):
+                source = slice(indptr[start] + batch.start, indptr[start] + batch.stop)
+                target = slice(starts[at] + batch.start, starts[at] + batch.stop)
                 data[target] = self.data[source]
                 indices[target] = _in_range(self.name, self.indices[source], self.shape[1])
         return _csr(data, indices, starts, self.shape[1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from mpibreg.methods import paper
-from mpibreg.methods.base import Method, Setting, State
+from mpibreg.methods.base import Method, Setup, State
 from mpibreg.methods.fast import Fast, load_loops
 from mpibreg.methods.squares import FastSquares
 from mpibreg.model.objective import Objective
@@ -18,7 +18,7 @@ _WITH_THE_WORKERS = (4096, 1_000_000)  # unknowns and entries of A, from which t
 
 @dataclass(frozen=True)
 class Algorithm:
-    central: Callable[[Setting, State], Method]
+    central: Callable[[Setup, State], Method]
     worker: type[paper.AsyncWorker] | None = None  # its rule for a step of γ, if it takes such steps
     searches: bool = False  # it tries points, and keeps only those that lower F
     balances: bool = False  # unless told not to
@@ -35,8 +35,8 @@ class Algorithm:
             self.load_loops(objective, threads)
 
 
-def _fast(setting: Setting, state: State) -> Method:
-    return (Fast if setting.objective.of_counts else FastSquares)(setting, state)
+def _fast(setup: Setup, state: State) -> Method:
+    return (Fast if setup.objective.of_counts else FastSquares)(setup, state)
 
 
 ALGORITHMS = {

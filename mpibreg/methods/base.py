@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setting:
+class Setup:
     objective: Objective
     totals: Totals
     step: float  # γ

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpibreg.arrays import ROUNDING, Vector
 from mpibreg.methods import descent_kernels as kernels
-from mpibreg.methods.base import Setting, State
+from mpibreg.methods.base import Setup, State
 from mpibreg.methods.pairs import Pairs, pair_count
 from mpibreg.methods.vectors import sweep
 from mpibreg.model.losses import CountLoss
@@ -35,15 +35,15 @@ _NONE = np.zeros(0)
 class Descent:
     """Proposes a point from a sample, and learns from how the point turned out."""
 
-    def __init__(self, setting: Setting, curvature: Vector, x: Vector, state: State) -> None:
-        objective, totals = setting.objective, setting.totals
+    def __init__(self, setup: Setup, curvature: Vector, x: Vector, state: State) -> None:
+        objective, totals = setup.objective, setup.totals
         assert isinstance(objective.loss, CountLoss)
-        self.threads, self.counts, self.smoothed = setting.threads, totals.data, bool(objective.roughness)
+        self.threads, self.counts, self.smoothed = setup.threads, totals.data, bool(objective.roughness)
         self.sums, self.curvature = objective.loss.at_minimum(totals.column_sums, curvature, objective.l1)
         self.mean_sum = float(self.sums.mean())
         level = float(self.sums @ x) / (self.mean_sum * x.size)
-        shape = (pair_count(x.size, setting.entries), x.size)
-        self.pairs = Pairs(shape, (level or 1.0, self.mean_sum), setting.threads, state)
+        shape = (pair_count(x.size, setup.entries), x.size)
+        self.pairs = Pairs(shape, (level or 1.0, self.mean_sum), setup.threads, state)
         self.diagonal, self.extra, self.direction = np.ones((3, x.size))
         self.scale, self.length, self.floor, failures, learned = state.get(
             "descent", np.array([0.0, 1, 0, 0, 0])

@@ -1,6 +1,6 @@
 """The accelerated method for counts, central side: subset steps first, then quasi-Newton steps on full gradients.
 
-Each phase is a generator that `Crew` supplies with gradients. Only a point that lowers F becomes the best one.
+Each phase is a generator that `Dispatcher` supplies with gradients. Only a point that lowers F becomes the best one.
 """
 
 from collections.abc import Collection, Sequence
@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setting, State
+from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setup, State
 from mpibreg.methods.descent import Descent
-from mpibreg.methods.dispatch import Crew, Phase
+from mpibreg.methods.dispatch import Dispatcher, Phase
+from mpibreg.methods.loss_sum import LossSum
 from mpibreg.methods.pairs import Pairs
 from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate
-from mpibreg.methods.tally import Tally
 from mpibreg.methods.vectors import sweep
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
@@ -29,8 +29,8 @@ _AFTERTHOUGHTS, _ROUNDS_FOR_ONE = 2, 4  # rounds that the slow workers' news is 
 
 
 class Fast:
-    def __init__(self, setting: Setting, state: State) -> None:
-        self.setting, self.objective, self.crew = setting, setting.objective, Crew(setting)
+    def __init__(self, setup: Setup, state: State) -> None:
+        self.setup, self.objective, self.dispatcher = setup, setup.objective, Dispatcher(setup)
         self.x, self.carried = self.objective.confine(state["x"]), state
         self.evaluated: Sample | None = None
         self.curvature: Vector | None = None
@@ -45,7 +45,7 @@ class Fast:
         pause = _FIRST_PAUSE
         while True:
             yield from self._quasi_newton_step()
-            if self.crew.slow and not self.crew.movable and not (yield from self._surrogate_steps()):
+            if self.dispatcher.slow and not self.dispatcher.movable and not (yield from self._surrogate_steps()):
                 for _ in range(pause - 1):
                     yield from self._quasi_newton_step()
                 pause *= 2
@@ -54,22 +54,22 @@ class Fast:
         """A start that is not constant may be close already, and the first, noisy steps would lose it."""
         steps = int(self.carried.get("subset_steps", [-1 if "moves" in self.carried else 0])[0])
         constant = self.x[self.x > 0].min(initial=np.inf) == self.x.max()
-        if worth_resuming(self.setting, steps) and (steps or constant) and self.setting.totals.signal:
+        if worth_resuming(self.setup, steps) and (steps or constant) and self.setup.totals.signal:
             start = self.x if steps else self.x * self._mass_ratio(self.x)
-            self.subsets = SubsetSteps(self.setting, self.crew, start, steps)
+            self.subsets = SubsetSteps(self.setup, self.dispatcher, start, steps)
             self.x = self.subsets.average
             end = yield from self.subsets.run()
             self.x, self.subsets = end if np.isfinite(end).all() else start, None
             self.carried = {"subset_steps": np.array([-1])}
 
     def _first_gradient(self) -> Phase[None]:
-        tally = yield from self.crew.evaluate(self.x, curvature=True)
-        assert tally.curvature is not None
-        self.curvature, best = tally.curvature, self._report(tally)
+        loss_sum = yield from self.dispatcher.evaluate(self.x, curvature=True)
+        assert loss_sum.curvature is not None
+        self.curvature, best = loss_sum.curvature, self._report(loss_sum)
         if "moves" not in self.carried and not 1 / _FAR < (ratio := self._mass_ratio(self.x)) < _FAR:
             other = yield from self._evaluate(self.x * ratio)
             best = best if best.value <= other.value else other
-        self.descent = Descent(self.setting, self.curvature, best.x, self.carried)
+        self.descent = Descent(self.setup, self.curvature, best.x, self.carried)
         self.best, self.carried = best, {}
 
     def _quasi_newton_step(self) -> Phase[None]:
@@ -81,32 +81,34 @@ class Fast:
     def _surrogate_steps(self) -> Phase[bool]:
         """While the slow workers are on a point, the others descend on a surrogate. Return whether that went well."""
         assert self.best
-        descent, slow, setbacks = self.descent, frozenset(self.crew.slow), 0
-        quick = self.crew.everyone - slow
-        share = sum(self.setting.shares[worker] for worker in sorted(quick))
+        descent, slow, setbacks = self.descent, frozenset(self.dispatcher.slow), 0
+        quick = self.dispatcher.everyone - slow
+        share = sum(self.setup.shares[worker] for worker in sorted(quick))
 
-        def part_at(x: Vector) -> Phase[tuple[Sample, Tally]]:
-            self.x, tally = x, (yield from self.crew.wait(self.crew.ask(quick, x)))
-            return self.objective.penalise(Sample(x, tally.value / share, tally.sample().gradient / share)), tally
+        def part_at(x: Vector) -> Phase[tuple[Sample, LossSum]]:
+            self.x, loss_sum = x, (yield from self.dispatcher.wait(self.dispatcher.ask(quick, x)))
+            return self.objective.penalise(
+                Sample(x, loss_sum.value / share, loss_sum.sample().gradient / share)
+            ), loss_sum
 
-        def step(others: Collection[int] = ()) -> Phase[tuple[Sample, Tally, Tally, float]]:
+        def step(others: Collection[int] = ()) -> Phase[tuple[Sample, LossSum, LossSum, float]]:
             here = model.at(model.here)
             x = descent.propose(here, model.damping)
-            rest = self.crew.ask(others, x)
-            part, tally = yield from part_at(x)
+            rest = self.dispatcher.ask(others, x)
+            part, loss_sum = yield from part_at(x)
             if (trial := model.at(part)).value < 0:  # F is never negative
                 model.forget()
             elif descent.judge(here, trial, model.damping):
                 model.here = part
-            return part, tally, rest, trial.value
+            return part, loss_sum, rest, trial.value
 
         model = Surrogate(self.best, (yield from part_at(self.best.x))[0], 1 - share, descent.stiffness())
-        while self.crew.slow == slow and setbacks < _SETBACKS:
-            (part, tally, rest, promised), rounds = (yield from step(slow)), 1
+        while self.dispatcher.slow == slow and setbacks < _SETBACKS:
+            (part, loss_sum, rest, promised), rounds = (yield from step(slow)), 1
             while rest.waiting:
                 yield from step()
                 rounds += 1
-            whole = self._report(tally.joined(rest))
+            whole = self._report(loss_sum.joined(rest))
             descent.remember(self.best, whole)
             model.update(whole, part, promised, descent.stiffness())
             self.best, setbacks = (whole, 0) if whole.value < self.best.value else (self.best, setbacks + 1)
@@ -117,15 +119,15 @@ class Fast:
 
     def _evaluate(self, x: Vector) -> Phase[Sample]:
         self.x = x
-        return self._report((yield from self.crew.evaluate(x)))
+        return self._report((yield from self.dispatcher.evaluate(x)))
 
-    def _report(self, tally: Tally) -> Sample:
-        self.evaluated = self.objective.penalise(tally.sample())
+    def _report(self, loss_sum: LossSum) -> Sample:
+        self.evaluated = self.objective.penalise(loss_sum.sample())
         return self.evaluated
 
     def _mass_ratio(self, x: Vector) -> float:
         """The factor that makes x explain as many counts as there are."""
-        totals, loss = self.setting.totals, self.objective.loss
+        totals, loss = self.setup.totals, self.objective.loss
         assert isinstance(loss, CountLoss)
         mass = float(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0] @ x)
         return totals.signal / mass if mass else 1.0
@@ -134,26 +136,26 @@ class Fast:
 
     @property
     def copying(self) -> bool:
-        return self.crew.copying
+        return self.dispatcher.copying
 
     def start(self) -> Sequence[Order]:
         return self._resume()
 
     def receive(self, worker: int, reply: Reply) -> Sequence[Order]:
         self.evaluated = None
-        self.crew.arrive(worker, reply)
+        self.dispatcher.arrive(worker, reply)
         return self._resume(worker)
 
     def awaited(self) -> Collection[int]:
-        return self.crew.awaited()
+        return self.dispatcher.awaited()
 
     def hear(self, news: str, worker: int) -> Sequence[Order]:
-        self.evaluated, crew = None, self.crew
+        self.evaluated, dispatcher = None, self.dispatcher
         if news == LATE:
-            crew.late.add(worker)
+            dispatcher.late.add(worker)
         else:
-            crew.slow = crew.slow | {worker} if news == SLOW else crew.slow - {worker}
-        crew.news = True
+            dispatcher.slow = dispatcher.slow | {worker} if news == SLOW else dispatcher.slow - {worker}
+        dispatcher.news = True
         return self._resume()
 
     def state(self) -> State:
@@ -166,8 +168,8 @@ class Fast:
     def _resume(self, arrived: int | None = None) -> Sequence[Order]:
         next(self.phases)
         if arrived:
-            self.crew.refill(arrived)
-        orders, self.crew.outbox = self.crew.outbox, []
+            self.dispatcher.refill(arrived)
+        orders, self.dispatcher.outbox = self.dispatcher.outbox, []
         return orders
 
 
@@ -184,6 +186,6 @@ def load_loops(objective: Objective, threads: Threads) -> None:
     if not objective.of_counts:
         Pairs((1, 2), (1.0, 1.0), threads, {}).add(Sample(0 * x, 0.0, 0 * x), Sample(x, 0.0, x), x[:0])
         return
-    descent = Descent(Setting(objective, totals, 0.0, {}, threads=threads), x, x, {})
+    descent = Descent(Setup(objective, totals, 0.0, {}, threads=threads), x, x, {})
     descent.remember(Sample(x, 1.0, x), Sample(descent.propose(Sample(x, 1.0, x)), 0.0, 0 * x))
     sweep(update, threads, 2, 0, *np.ones((10, 2)), (1.0,) * 5)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from mpibreg.arrays import Vector
-from mpibreg.methods.base import BEGIN, STEP, STEP_AND_EVALUATE, Order, Reply, Setting, State
-from mpibreg.methods.tally import Tally
+from mpibreg.methods.base import BEGIN, STEP, STEP_AND_EVALUATE, Order, Reply, Setup, State
+from mpibreg.methods.loss_sum import LossSum
 from mpibreg.model.geometries import Geometry
 from mpibreg.model.objective import Sample
 from mpibreg.model.prox import central_step
@@ -17,9 +17,9 @@ _EPOCHS_APART = 16  # every worker answers at least once an epoch, so evaluation
 class AsyncCentral:
     """Algorithm 1, central side. Holds only ū, the average of the workers' contributions."""
 
-    def __init__(self, setting: Setting, start: Vector) -> None:
-        self.workers, self.geometry = len(setting.rows), setting.objective.geometry
-        self.prox = central_step(setting.objective, setting.step / self.workers, start)
+    def __init__(self, setup: Setup, start: Vector) -> None:
+        self.workers, self.geometry = len(setup.rows), setup.objective.geometry
+        self.prox = central_step(setup.objective, setup.step / self.workers, start)
         self.average, self.x = self.prox.initial, start
 
     def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
@@ -46,8 +46,8 @@ class AsyncWorker:
 class SyncCentral(AsyncCentral):
     """The same contributions, but the step waits for all M."""
 
-    def __init__(self, setting: Setting, start: Vector) -> None:
-        super().__init__(setting, start)
+    def __init__(self, setup: Setup, start: Vector) -> None:
+        super().__init__(setup, start)
         self.waiting: list[int] = []
 
     def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
@@ -63,8 +63,8 @@ class SyncCentral(AsyncCentral):
 class PiagCentral(AsyncCentral):
     """Bregman-PIAG: averages the stale gradients alone, and steps from the newest point."""
 
-    def __init__(self, setting: Setting, start: Vector) -> None:
-        super().__init__(setting, start)
+    def __init__(self, setup: Setup, start: Vector) -> None:
+        super().__init__(setup, start)
         self.average = np.zeros_like(start)
 
     def receive(self, worker: int, adjustment: Vector) -> Sequence[int]:
@@ -85,17 +85,17 @@ class Driver:
 
     copying = False
 
-    def __init__(self, rule: type[AsyncCentral], setting: Setting, state: State) -> None:
-        self.setting, self.rule, self.x = setting, rule(setting, state["x"]), state["x"]
-        self.curvature: Vector | None = setting.totals.curvature
+    def __init__(self, rule: type[AsyncCentral], setup: Setup, state: State) -> None:
+        self.setup, self.rule, self.x = setup, rule(setup, state["x"]), state["x"]
+        self.curvature: Vector | None = setup.totals.curvature
         self.evaluated: Sample | None = None
-        self.probe: Tally | None = Tally(self.x, setting.rows)
+        self.probe: LossSum | None = LossSum(self.x, setup.rows)
         self.unasked: set[int] = set()
-        self.epochs, self.unheard = 0, set(setting.rows)
+        self.epochs, self.unheard = 0, set(setup.rows)
 
     def start(self) -> Sequence[Order]:
         initial = self.rule.average.copy()
-        return [Order(worker, BEGIN, self.x, initial, (self.setting.step,), 2.0) for worker in self.setting.rows]
+        return [Order(worker, BEGIN, self.x, initial, (self.setup.step,), 2.0) for worker in self.setup.rows]
 
     def receive(self, worker: int, reply: Reply) -> Sequence[Order]:
         recipients = self.rule.receive(worker, reply.first)
@@ -115,19 +115,19 @@ class Driver:
     def state(self) -> State:
         return {"x": self.x}
 
-    def _collect(self, probe: Tally, worker: int, reply: Reply) -> None:
+    def _collect(self, probe: LossSum, worker: int, reply: Reply) -> None:
         if worker in probe.waiting and worker not in self.unasked:
             probe.add(worker, reply.value, reply.second)
         if not probe.waiting:
-            objective, loss = self.setting.objective, probe.sample()
+            objective, loss = self.setup.objective, probe.sample()
             self.evaluated, self.probe = objective.penalise(loss._replace(x=objective.confine(loss.x))), None
 
     def _count(self, worker: int) -> None:
         self.unheard.discard(worker)
         if not self.unheard:
-            self.epochs, self.unheard = self.epochs + 1, set(self.setting.rows)
+            self.epochs, self.unheard = self.epochs + 1, set(self.setup.rows)
             if self.epochs % _EPOCHS_APART == 0:
-                self.probe, self.unasked = Tally(self.x, self.setting.rows), set(self.setting.rows)
+                self.probe, self.unasked = LossSum(self.x, self.setup.rows), set(self.setup.rows)
 
     def _order(self, worker: int) -> Order:
         if self.probe and worker in self.unasked:

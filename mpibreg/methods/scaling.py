@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.methods.base import Setting
+from mpibreg.methods.base import Setup
 from mpibreg.model.objective import Sample
 
 _LEAST_SPREAD = 1e-6  # of a column's squares, is left to it when it is all but constant
@@ -18,12 +18,12 @@ class Jacobi:
     For an A of one sign the second term is far above any other eigenvalue.
     """
 
-    def __init__(self, setting: Setting, curvature: Vector) -> None:
-        self.mass = setting.totals.column_sums / sum(setting.rows.values()) ** 0.5
+    def __init__(self, setup: Setup, curvature: Vector) -> None:
+        self.mass = setup.totals.column_sums / sum(setup.rows.values()) ** 0.5
         self.data = np.maximum(curvature - self.mass**2, _LEAST_SPREAD * curvature)
         self.inverse, self.scale, self.inner = _inverse(self.data), 1.0, 1.0
         """`inner` is the scale at which the two terms are added."""
-        self.objective = setting.objective
+        self.objective = setup.objective
 
     def update(self, at: Sample) -> None:
         if at.curvature is not None:
@@ -53,10 +53,10 @@ class Jacobi:
 class Filtered:
     """For an A whose AᵀA is close to a convolution in each plane of x, as a projector's is. R's Hessian is one too."""
 
-    def __init__(self, setting: Setting, curvature: Vector) -> None:
-        assert setting.spectrum
-        self.spectrum, self.data, self.objective = setting.spectrum, curvature, setting.objective
-        self.workers = setting.threads.count if setting.threads else 1
+    def __init__(self, setup: Setup, curvature: Vector) -> None:
+        assert setup.spectrum
+        self.spectrum, self.data, self.objective = setup.spectrum, curvature, setup.objective
+        self.workers = setup.threads.count if setup.threads else 1
         self.mean, self.scale = float(curvature[curvature > 0].mean()), 1.0
         self.bend, self.fits = np.inf, 0
 

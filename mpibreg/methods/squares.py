@@ -52,18 +52,18 @@ class FastSquares(Fast):
                 length *= SHORTER[1] if setbacks > 1 or bend <= 0 else 1.0
 
     def _first_sample(self) -> Phase[Sample]:
-        setting, objective = self.setting, self.objective
+        setup, objective = self.setup, self.objective
         self.signed = objective.geometry.box != (0.0, np.inf)
-        self.curvature, best = setting.totals.curvature, (yield from self._evaluate(self.x))
+        self.curvature, best = setup.totals.curvature, (yield from self._evaluate(self.x))
         unseen = (self.curvature == 0) & bool(objective.l1 and not objective.roughness)
-        if (far := not best.value <= _FAR * setting.totals.scale) or best.x[unseen].any():
+        if (far := not best.value <= _FAR * setup.totals.scale) or best.x[unseen].any():
             other = yield from self._evaluate(np.where(unseen | far, 0.0, best.x))
             best = best if best.value <= other.value else other
-        self.scaling = (Jacobi if setting.spectrum is None else Filtered)(setting, self.curvature)
+        self.scaling = (Jacobi if setup.spectrum is None else Filtered)(setup, self.curvature)
         mean, size = float(self.curvature.mean()) or 1.0, best.x.size
-        level = (setting.totals.scale / mean / size) ** 0.5 or 1.0
-        shape = (pair_count(size, setting.entries), size)
-        self.pairs, self.carried = Pairs(shape, (level, level * mean), setting.threads, self.carried), {}
+        level = (setup.totals.scale / mean / size) ** 0.5 or 1.0
+        shape = (pair_count(size, setup.entries), size)
+        self.pairs, self.carried = Pairs(shape, (level, level * mean), setup.threads, self.carried), {}
         return best
 
     def _learn(self, old: Sample, new: Sample) -> float:

@@ -14,8 +14,8 @@ from functools import lru_cache
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.methods.base import SUBSET, Order, Reply, Setting, State
-from mpibreg.methods.dispatch import Crew, Phase, Task
+from mpibreg.methods.base import SUBSET, Order, Reply, Setup, State
+from mpibreg.methods.dispatch import Dispatcher, Phase, Task
 from mpibreg.methods.vectors import each, larger, smaller, sweep
 from mpibreg.model.losses import CountLoss
 
@@ -44,28 +44,28 @@ _SLOW_SWEEPS, _PATIENT_EPOCHS = 1.4, 40  # or until the slowest worker has been 
 _RESUMED_UNTIL = 2.5  # passes
 
 
-def subset_count(setting: Setting) -> int:
+def subset_count(setup: Setup) -> int:
     """Zero where subset steps do not pay."""
-    entries, columns = setting.entries, setting.totals.column_sums.size
+    entries, columns = setup.entries, setup.totals.column_sums.size
     count = min(entries // (_HITS * columns), _MOST_SUBSETS)
-    enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setting.rows))
-    sparse = entries <= _MOST_DENSITY * columns * sum(setting.rows.values())
+    enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setup.rows))
+    sparse = entries <= _MOST_DENSITY * columns * sum(setup.rows.values())
     return count if enough and sparse and count >= _FEWEST_SUBSETS else 0
 
 
-def worth_resuming(setting: Setting, steps: int) -> bool:
+def worth_resuming(setup: Setup, steps: int) -> bool:
     """New workers have no kept slopes, so the phase would begin its epochs again."""
-    return 0 <= steps < _RESUMED_UNTIL * subset_count(setting)
+    return 0 <= steps < _RESUMED_UNTIL * subset_count(setup)
 
 
 class SubsetSteps:
-    def __init__(self, setting: Setting, crew: Crew, start: Vector, steps: int) -> None:
+    def __init__(self, setup: Setup, dispatcher: Dispatcher, start: Vector, steps: int) -> None:
         """`steps` were taken by other workers, whose slopes are gone."""
-        objective, self.crew, self.count = setting.objective, crew, subset_count(setting)
+        objective, self.dispatcher, self.count = setup.objective, dispatcher, subset_count(setup)
         assert isinstance(objective.loss, CountLoss)
-        self.objective, self.threads, self.rows = objective, setting.threads, sum(setting.rows.values())
-        self.sums = objective.loss.at_minimum(setting.totals.column_sums, None, objective.l1)[0]
-        self.quiet = min(1.0, setting.entries / (_QUIET_HITS * self.count * start.size))
+        self.objective, self.threads, self.rows = objective, setup.threads, sum(setup.rows.values())
+        self.sums = objective.loss.at_minimum(setup.totals.column_sums, None, objective.l1)[0]
+        self.quiet = min(1.0, setup.entries / (_QUIET_HITS * self.count * start.size))
         self.warm_up = round(_WARM_UP * self.count)
         self.steps = min(steps, self.warm_up)
         self.lost = steps - self.steps
@@ -77,7 +77,7 @@ class SubsetSteps:
         self.renewed, self.change = np.zeros((2, start.size))
         """The answers of this epoch, and of this step."""
         self.flat = np.zeros(start.size)  # in place of R
-        self.visits = dict.fromkeys(setting.rows, 0)
+        self.visits = dict.fromkeys(setup.rows, 0)
         self.waiting: set[int] = set()
         self.answered = 0.0  # rows
 
@@ -85,7 +85,7 @@ class SubsetSteps:
         return {"x": self.average, "subset_steps": np.array([self.lost + self.steps])}
 
     def run(self) -> Phase[Vector]:
-        self.crew.awaited = lambda: self.waiting - self.crew.late if self.answered else ()
+        self.dispatcher.awaited = lambda: self.waiting - self.dispatcher.late if self.answered else ()
         while self.steps < self.warm_up:
             yield from self._step()
         last_move = math.inf
@@ -97,27 +97,27 @@ class SubsetSteps:
             self.renewed[:] = 0
             move = float(self.sums @ np.abs(self.average - before) / (self.sums @ before))
             gaining = epoch < _EPOCHS[0] or (epoch < _EPOCHS[1] and _MOVING < move < _SLOWING * last_move)
-            unseen = not self.crew.movable and min(self.visits.values()) < _SLOW_SWEEPS * self.count
+            unseen = not self.dispatcher.movable and min(self.visits.values()) < _SLOW_SWEEPS * self.count
             if not (gaining or (unseen and epoch < _PATIENT_EPOCHS)) or not math.isfinite(move):
                 break
             last_move = move
-        self.crew.awaited = tuple
+        self.dispatcher.awaited = tuple
         return self.average
 
     def _step(self) -> Phase[None]:
         """Every idle worker brings a subset. The round closes without those that are slow or late."""
-        crew, keep = self.crew, self.steps >= self.warm_up
-        self.answered, asked = 0.0, sorted(crew.everyone - crew.busy.keys())
+        dispatcher, keep = self.dispatcher, self.steps >= self.warm_up
+        self.answered, asked = 0.0, sorted(dispatcher.everyone - dispatcher.busy.keys())
         self.waiting = set(asked)
         for worker in asked:
             place = self.visits[worker] if keep else (self.steps - self.warm_up) % self.count
             self.visits[worker] += keep
             details = (_shuffled(self.count, place // self.count)[place % self.count], self.count, keep)
             order = Order(worker, SUBSET, self.x, None, details, 1 / self.count)
-            crew.post(Task(order, lambda reply, worker=worker: self._take(worker, reply, keep)))  # type: ignore[misc]
+            dispatcher.post(Task(order, lambda reply, worker=worker: self._take(worker, reply, keep)))  # type: ignore[misc]
         while True:
             yield
-            if not self.waiting or (self.answered and self.waiting <= crew.late | crew.slow):
+            if not self.waiting or (self.answered and self.waiting <= dispatcher.late | dispatcher.slow):
                 break
         self._move(keep)
         self.steps += 1

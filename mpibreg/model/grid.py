@@ -9,21 +9,21 @@ from mpibreg.arrays import Array, Vector
 
 
 @dataclass(frozen=True)
-class Canvas:
+class Grid:
     frame: tuple[int, ...]
     margins: tuple[tuple[int, int], ...]  # before and after the frame, along each axis
     axis_weights: tuple[float, ...] = ()  # of the smoothness penalty
 
     @property
-    def grid(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:
         return tuple(size + sum(margin) for size, margin in zip(self.frame, self.margins))
 
     @property
     def has_margin(self) -> bool:
-        return self.grid != self.frame
+        return self.shape != self.frame
 
     def frame_of(self, x: Vector) -> Vector:
-        return x.reshape(self.grid)[self._inside()].ravel()
+        return x.reshape(self.shape)[self._inside()].ravel()
 
     def margin_of(self, x: Vector) -> Vector:
         return x[self._outside()]
@@ -41,6 +41,6 @@ class Canvas:
         return tuple(slice(before, before + size) for size, (before, _) in zip(self.frame, self.margins))
 
     def _outside(self) -> Array:
-        outside = np.ones(math.prod(self.grid), bool)
-        outside.reshape(self.grid)[self._inside()] = False
+        outside = np.ones(math.prod(self.shape), bool)
+        outside.reshape(self.shape)[self._inside()] = False
         return outside

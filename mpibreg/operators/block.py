@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector, is_sparse, slabs
+from mpibreg.arrays import Array, Vector, batches, is_sparse
 from mpibreg.model.losses import CountLoss, Loss
 
 FUSED_FROM = 500_000
@@ -168,7 +168,7 @@ class MatrixBlock(Block):
             return self.matvec(support * 1.0) != 0
         if not is_sparse(matrix):
             live = matrix[:, 0] != 0
-            for rows in slabs(*self.shape):
+            for rows in batches(*self.shape):
                 doubtful = rows.start + np.flatnonzero(~live[rows])
                 live[doubtful] = matrix[doubtful].any(axis=1)
             return live
@@ -201,7 +201,7 @@ class MatrixBlock(Block):
 
     def squared_row_norms(self) -> Vector:
         width = self.matrix.nnz // self.shape[0] if is_sparse(self.matrix) else self.shape[1]
-        parts = (self.matrix[rows].astype(float) for rows in slabs(self.shape[0], width))
+        parts = (self.matrix[rows].astype(float) for rows in batches(self.shape[0], width))
         return np.concatenate([(part * part).sum(axis=1) for part in parts])
 
 

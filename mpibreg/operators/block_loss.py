@@ -24,7 +24,7 @@ def make_block(matrix: Any, threads: int) -> Block:
     return FusedBlock(matrix, threads)
 
 
-class Part:
+class BlockLoss:
     """The loss of some rows, less the constant that the empty ones add. x counts as zero outside the support."""
 
     def __init__(self, block: Block, loss: Loss, b: Vector, background: Vector, support: Array | None = None) -> None:

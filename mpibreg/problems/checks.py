@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector, is_sparse, slabs
+from mpibreg.arrays import Array, Vector, batches, is_sparse
 from mpibreg.errors import InputError
 from mpibreg.formats.stored import Stored
 from mpibreg.model.losses import CountLoss, KullbackLeibler, Loss, Phase
@@ -77,14 +77,14 @@ def _without_rounding(stored: Stored, values: Array, loss: Loss | None, notes: l
 
 def _first_fault(values: Array, role: str, loss: Loss | None) -> tuple[int, str] | None:
     lowest = 0.0 if isinstance(loss, CountLoss) else -float(np.finfo(values.dtype).max)
-    for slab in slabs(values.size):
-        part = values[slab]
+    for batch in batches(values.size):
+        part = values[batch]
         if part.min() >= lowest and part.max() < np.inf:
             continue
         at = int(np.argmin((part >= lowest) & (part < np.inf)))
         if loss is not None and np.isfinite(part[at]):
             advice = _NEGATIVE.get(role, "Correct it, or use --loss least-squares.")
-            return slab.start + at, f"{part[at]:g} is negative, which --loss {loss.name} does not allow. {advice}"
+            return batch.start + at, f"{part[at]:g} is negative, which --loss {loss.name} does not allow. {advice}"
         spelled = "NaN" if np.isnan(part[at]) else f"{part[at]}"
-        return slab.start + at, f"{spelled} is not a finite number. {_NOT_FINITE.get(role, 'Correct it.')}"
+        return batch.start + at, f"{spelled} is not a finite number. {_NOT_FINITE.get(role, 'Correct it.')}"
     return None

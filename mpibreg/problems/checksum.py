@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Array, Vector, is_operator, is_sparse, slabs
+from mpibreg.arrays import Array, Vector, batches, is_operator, is_sparse
 
 MODULUS = 1 << 64
 
@@ -22,7 +22,7 @@ def _row_hashes(matrix: Any) -> Array:
     m, n = matrix.shape
     keys = _scrambled(np.arange(1, n + 1, dtype=np.uint64)) | np.uint64(1)
     hashes = np.empty(m, np.uint64)
-    for rows in slabs(m, 8 * (matrix.nnz // m if is_sparse(matrix) else n)):
+    for rows in batches(m, 8 * (matrix.nnz // m if is_sparse(matrix) else n)):
         if is_sparse(matrix):
             starts = matrix.indptr[rows.start : rows.stop + 1]
             span = slice(starts[0], starts[-1])

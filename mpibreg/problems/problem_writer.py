@@ -1,4 +1,4 @@
-"""Write a problem file, a slab of rows at a time."""
+"""Write a problem file, a batch of rows at a time."""
 
 import json
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from mpibreg.arrays import Array, slabs
+from mpibreg.arrays import Array, batches
 from mpibreg.deconvolution.picture import Picture
 from mpibreg.formats.containers import COORDINATES
 from mpibreg.problems.problem import FIRST_OPTIONS, FORMAT, FORMAT_VERSION, STORED_OPTIONS
@@ -53,14 +53,14 @@ def _write_picture(file: h5py.File, picture: Picture) -> None:
         file.attrs.pop(name, None)
     if len(picture.pieces) == 1:
         file.attrs.setdefault("shape", picture.shape)
-    if picture.is_open or len(picture.pieces) > 1 or picture.canvas(picture.pieces[0]).axis_weights:
+    if picture.is_open or len(picture.pieces) > 1 or picture.grid(picture.pieces[0]).axis_weights:
         file.attrs["border"] = "open" if picture.is_open else "zero"
         stored.attrs[COORDINATES] = json.dumps(asdict(replace(data.coordinates, axes=picture.axes)))
         if len(kernels) > 1:
             file["psf"].attrs[COORDINATES] = json.dumps({"axes": "C" + "ZYX"[-kernels[0].ndim :]})
 
 
-def _slab(source: MatrixSource, rows: slice) -> Any:
+def _batch(source: MatrixSource, rows: slice) -> Any:
     """Masked rows are copied as they are, NaN and all."""
     numbers = np.arange(rows.start, rows.stop)
     if source.masked is None or not source.masked[rows].any():
@@ -74,7 +74,7 @@ def _write_matrix(file: h5py.File, source: MatrixSource) -> None:
     stored, source.keep = source.stored, True
     assert stored is not None
     (m, n), dtype = stored.shape, stored.precision(source.storage)
-    parts = ((rows, _slab(source, rows)) for rows in slabs(m, stored.entries // m // 8))
+    parts = ((rows, _batch(source, rows)) for rows in batches(m, stored.entries // m // 8))
     if not stored.sparse:
         dense = file.create_dataset("A", (m, n), dtype)
         for rows, part in parts:

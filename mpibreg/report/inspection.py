@@ -5,14 +5,14 @@ from typing import Any
 
 from mpibreg.report import summary
 from mpibreg.report.terminal import one_line
-from mpibreg.runlog.reader import Run, pieces, rows_of
+from mpibreg.runlog.reader import Run, column_batches, rows_of
 
 _TOLD = ("resume", "balance", "takeover", "rejoin", "drop")
 
 
 def as_data(run: Run) -> dict[str, Any]:
     events: Counter[str] = Counter()
-    for (kinds,) in pieces(run, "events", "kind"):
+    for (kinds,) in column_batches(run, "events", "kind"):
         events.update(kind.decode(errors="replace") for kind in kinds.tolist())
     return run.attrs | {
         "alive": run.alive,

@@ -1,4 +1,4 @@
-"""Figures of runs. The large tables are read in slabs and reduced before anything is drawn."""
+"""Figures of runs. The large tables are read in batches and reduced before anything is drawn."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from mpibreg.errors import InputError
 from mpibreg.report.export import grey_range
 from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line
-from mpibreg.runlog.reader import Run, dataset, length, pieces, rows_of
+from mpibreg.runlog.reader import Run, column_batches, dataset, length, rows_of
 
 _MOST_POINTS = 4000
 _TIME_BINS = 300
@@ -114,7 +114,7 @@ def _progress(run: Run) -> tuple[Array, Array, Array]:
     count = len(run.progress["k"])
     wanted = np.unique(np.geomspace(1, max(count, 1), _MOST_POINTS).round().astype(int)) - 1
     kept, seen = [np.zeros((3, 0))], 0
-    for columns in pieces(run, "progress", "time", "objective", "lower_bound"):
+    for columns in column_batches(run, "progress", "time", "objective", "lower_bound"):
         kept.append(np.array(columns)[:, wanted[(wanted >= seen) & (wanted < seen + columns[0].size)] - seen])
         seen += columns[0].size
     times, values, bounds = np.concatenate(kept, axis=1)
@@ -194,7 +194,7 @@ def _rates(run: Run, workers: int, end: float) -> Array:
     """Arrivals a second, for each worker and bin of time. Bins are wide enough to hold several."""
     bins = int(np.clip(np.median(run.delays["updates"]) // 8, 4, _TIME_BINS))
     counts = np.zeros(workers * bins)
-    for rank, time in pieces(run, "trace", "worker", "time"):
+    for rank, time in column_batches(run, "trace", "worker", "time"):
         cells = (rank - 1) * bins + np.clip((time * (bins / end)).astype(int), 0, bins - 1)
         counts += np.bincount(cells, minlength=counts.size)
     return counts.reshape(workers, bins) * (bins / end)

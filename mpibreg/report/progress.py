@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from mpibreg.engine.outcome import Ending, Observer, Result
+from mpibreg.engine.outcome import Observer, Outcome, Result
 from mpibreg.report import summary
 from mpibreg.report.terminal import one_line, say, warn
 from mpibreg.settings import Settings
@@ -46,11 +46,11 @@ class Reporter:
         self.close()
         warn(text)
 
-    def ended(self, ending: Ending) -> None:
+    def ended(self, outcome: Outcome) -> None:
         self.close()
-        result, cluster, log = ending.result, self.settings.cluster, self.settings.logging.log
-        if ending.delays is None:
-            say("\n".join(map(one_line, ending.remarks)))
+        result, cluster, log = outcome.result, self.settings.cluster, self.settings.logging.log
+        if outcome.delays is None:
+            say("\n".join(map(one_line, outcome.remarks)))
             if result.status == "interrupted":
                 return
         clock = summary.clock_note(self.simulated, bool(cluster.pace or cluster.slow))
@@ -60,8 +60,8 @@ class Reporter:
             lines.append(f"smooth      {result.smooth:.3g}, chosen from the data")
         length = f"{result.iterations:,} arrivals in {result.seconds:.3g} s{clock}"
         lines.append(f"run         {self.settings.method.algorithm}, {length}")
-        if ending.delays is not None:
-            lines += [*summary.delay_lines(ending.delays), *ending.remarks]
+        if outcome.delays is not None:
+            lines += [*summary.delay_lines(outcome.delays), *outcome.remarks]
         say("\n".join([*lines, f"log         {one_line(log)}"] if log else lines))
 
     def close(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpibreg.arrays import Array, slabs
+from mpibreg.arrays import Array, batches
 from mpibreg.errors import InputError
 from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, RARE_TABLES, TABLES
 from mpibreg.runlog.lock import is_being_written
@@ -101,10 +101,10 @@ def open_run(path: str | os.PathLike[str]) -> Run:
     return Run(path)
 
 
-def pieces(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
-    """Some columns of a table, a slab of rows at a time."""
+def column_batches(run: Run, table: str, *names: str) -> Iterator[list[Array]]:
+    """Some columns of a table, a batch of rows at a time."""
     columns = [run._tables[table][name] for name in names] if table in run._tables else []
-    for rows in slabs(length(run, table), 4):
+    for rows in batches(length(run, table), 4):
         try:
             yield [column[rows] for column in columns]
         except OSError as error:
@@ -116,7 +116,7 @@ def length(run: Run, table: str) -> int:
 
 
 def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
-    for columns in pieces(run, table, *TABLES[table]):
+    for columns in column_batches(run, table, *TABLES[table]):
         yield from zip(*(column.tolist() for column in columns))
 
 

@@ -17,7 +17,7 @@ from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
 from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, RARE_TABLES, TABLES
 from mpibreg.runlog.lock import Lock
-from mpibreg.runlog.reader import Run, checkpoint, length, pieces, rows_of, support
+from mpibreg.runlog.reader import Run, checkpoint, column_batches, length, rows_of, support
 from mpibreg.settings import Logging
 
 _COST = 0.01  # the part of the run that batches may take
@@ -102,7 +102,7 @@ class Writer:
         before = run.delays["compute_seconds"] + run.delays["idle_seconds"]
         self.delays = Delays(max(self.workers, before.size))
         self.delays.present[: before.size] = before
-        for columns in pieces(run, "trace", "worker", "delay", "seconds"):
+        for columns in column_batches(run, "trace", "worker", "delay", "seconds"):
             self.delays.add(*columns)
 
     def schedule(self, cost: float) -> None:

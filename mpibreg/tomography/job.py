@@ -11,7 +11,7 @@ import numpy as np
 from mpibreg import memory
 from mpibreg.arrays import Array, Vector
 from mpibreg.engine.central.machine import Layout
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.job import Job, solve_piece, without_the_cluster
 from mpibreg.engine.outcome import Result
 from mpibreg.engine.worker.worker import Position
@@ -56,11 +56,11 @@ class VolumeJob(Job):
     def worker(self, position: Position, source: Source) -> Any:
         return SlabWorker(position, self.volume, self._solve)
 
-    def conduct(self, team: Team, layout: Layout, writer: Writer) -> Result:
-        self.settings.check_sizes(math.prod(self.volume.scan.shape), len(team.ranks))
+    def run_central(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Result:
+        self.settings.check_sizes(math.prod(self.volume.scan.shape), len(pool.ranks))
         writer.check_space(math.prod(self.volume.scan.shape) * np.dtype(self.volume.precision).itemsize // 8, vectors=1)
         writer.constants = self.constants(layout, writer)
-        return self.harvest(Slabs(team, self.settings, writer, self.observer, self.volume))
+        return self.run_queue(Slabs(pool, self.settings, writer, self.observer, self.volume))
 
     def _solve(
         self, slab: Slab, calibration: Calibration, planes: dict[int, Vector], changes: dict[str, Any]
@@ -71,7 +71,7 @@ class VolumeJob(Job):
         volume, scan, beam = self.volume, self.volume.scan, self.volume.beam(calibration)
         shape = (slab.last - slab.first, beam.side, beam.side)
         memory.require(8 * VECTORS_IN_MEMORY * math.prod(shape), f"A slab of shape {shape}", "Give a smaller --slab.")
-        with self.alarm.interrupting():
+        with self.stop.interrupting():
             source = SlabSource(scan, beam, slab.first, slab.last, volume.precision)
         support = np.broadcast_to(beam.disc(), shape)
         if "support" in scan.others:
@@ -95,11 +95,11 @@ class VolumeJob(Job):
         facts |= {"objective": 0.0, "lower_bound": 0.0, "smooth": calibration.smooth, "epsilon": calibration.epsilon}
         x = np.zeros(shape) if start is None or not slab.reach else start.reshape(shape)
         if source.b.any() and support.any():
-            job = Job(settings, lambda: source, None if start is None else held("the start", start), alarm=self.alarm)
-            ending, facts = solve_piece(job)
-            x = ending.result.x.reshape(shape)
+            job = Job(settings, lambda: source, None if start is None else held("the start", start), stop=self.stop)
+            outcome, facts = solve_piece(job)
+            x = outcome.result.x.reshape(shape)
             if slab.reach:
-                facts |= {"objective": facts["objective"] - ending.first, "lower_bound": 0.0}
+                facts |= {"objective": facts["objective"] - outcome.first, "lower_bound": 0.0}
         for name, at, z in (("before", 0, slab.first), ("after", -1, slab.last - 1)):
             facts[name] = _strain(roughness, ends[at], planes.get(z), x[at].ravel())
         return facts, x

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.engine.central.pool import Team
-from mpibreg.engine.central.queue import WORST_FIRST, Errand, Farm
+from mpibreg.engine.central.pool import WorkerPool
+from mpibreg.engine.central.queue import WORST_FIRST, Errand, PieceQueue
 from mpibreg.engine.outcome import SOLVED, Observer, Result
 from mpibreg.engine.transport import messages as m
 from mpibreg.runlog.layout import TABLES
@@ -22,9 +22,11 @@ from mpibreg.tomography.volume import Calibration, Volume
 _STRAIN = 0.1  # of --tol times one slice's share of F: a fall that is worth another solve
 
 
-class Slabs(Farm):
-    def __init__(self, team: Team, settings: Settings, writer: Writer, observer: Observer, volume: Volume) -> None:
-        super().__init__(team, settings, writer, observer)
+class Slabs(PieceQueue):
+    def __init__(
+        self, pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer, volume: Volume
+    ) -> None:
+        super().__init__(pool, settings, writer, observer)
         self.volume, self.scan, self.tol = volume, volume.scan, settings.limits.tol
         self.seams, self.rows = Seams(self.scan.shape[0]), list[dict[str, Any]]()
         self.calibration: Calibration | None = None
@@ -48,7 +50,7 @@ class Slabs(Farm):
         if self.calibration is None:
             return self._survey(worker)
         count = self.scan.shape[0]
-        most = self.scan.options.slab or seams.thickness(count, self.beam.side**2, len(self.team.ranks))
+        most = self.scan.options.slab or seams.thickness(count, self.beam.side**2, len(self.pool.ranks))
         if not self.rows and (self.settings.tuned or most < count):
             few = min(most, seams.GROUP)
             first = self.calibration.richest // few * few
@@ -56,7 +58,7 @@ class Slabs(Farm):
         return self._solve(worker, slab) if (slab := self.seams.next(most, self.tol)) else None
 
     def _survey(self, worker: int) -> Errand:
-        facts = (yield from self.ask(worker, m.SURVEY, self.team.link.orders[worker].head)).read_facts()
+        facts = (yield from self.ask(worker, m.SURVEY, self.pool.link.orders[worker].head)).read_facts()
         self.say(facts["notes"])
         self._calibrate(Calibration(*facts["calibration"]))
 
@@ -69,7 +71,7 @@ class Slabs(Farm):
             self.writer.plan("margin", (self.scan.shape[0], outside), self.volume.precision, (1, outside))
 
     def _solve(self, worker: int, slab: Slab) -> Errand:
-        order, sent_at, size = self.team.link.orders[worker], self.k, self.beam.side**2
+        order, sent_at, size = self.pool.link.orders[worker], self.k, self.beam.side**2
         self.seams.taken.add(slab)
         try:
             for z in range(max(slab.first - 1, 0), min(slab.last + 1, self.scan.shape[0])) if slab.reach else ():
@@ -89,7 +91,7 @@ class Slabs(Farm):
         """From one worker at a time. A slab enters the log whole, or not at all."""
         while self.fetching:
             yield
-        self.fetching, order, side, planes = True, self.team.link.orders[worker], self.beam.side, []
+        self.fetching, order, side, planes = True, self.pool.link.orders[worker], self.beam.side, []
         try:
             for z in range(slab.first, slab.last):
                 order.head[1] = z

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.engine.transport import messages as m
-from mpibreg.engine.worker.worker import Position, complaint, emulated_time, shortened
+from mpibreg.engine.worker.worker import Position, emulated_time, error_reply, shortened
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.roughness import Roughness
 from mpibreg.options import AUTO
@@ -88,7 +88,7 @@ class SlabWorker:
                 return self.reply.all[: m.HEAD + plane.size]
             facts = self._survey() if kind == m.SURVEY else self._solve(**self.order.read_facts())
         except Exception as error:
-            return complaint(self.reply, error, reading=True)
+            return error_reply(self.reply, error, reading=True)
         return self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(self.volume.scan.notes + facts["notes"])})
 
     def duration(self, took: float) -> float:

@@ -26,7 +26,7 @@ def test_a_problem_file_from_three_lines_of_h5py(cli):
 
 @pytest.mark.parametrize("matrix", ["A.npy", "A.npz"])
 def test_convert_keeps_the_problem_and_its_options(cli, matrix, monkeypatch):
-    monkeypatch.setattr("mpibreg.arrays.SLAB_ENTRIES", 500)
+    monkeypatch.setattr("mpibreg.arrays.BATCH_ENTRIES", 500)
     np.save("A.npy", PAPER.A)
     sparse.save_npz("A.npz", sparse.csr_array(PAPER.A))
     np.savetxt("b.csv", PAPER.b)

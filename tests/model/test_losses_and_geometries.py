@@ -7,7 +7,7 @@ from mpibreg.model.losses import LOSSES
 from mpibreg.model.objective import Objective
 from mpibreg.model.prox import central_step
 from mpibreg.model.roughness import Huber, RelativeDifference
-from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.operators.block_loss import BlockLoss, make_block
 
 from helpers import objective
 
@@ -24,7 +24,7 @@ PAIRS = [(name, geometry) for name, loss in LOSSES.items() for geometry in loss.
 def small(name, background=0.0):
     random = np.random.default_rng(1)
     A, b = random.random((9, 4)), 0.5 + random.random(9)
-    return A, b, Part(make_block(A, 1), LOSSES[name], b, np.full(9, background))
+    return A, b, BlockLoss(make_block(A, 1), LOSSES[name], b, np.full(9, background))
 
 
 @pytest.mark.parametrize("name", LOSSES)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from mpibreg.deconvolution.blur import Blur
 from mpibreg.model.losses import LOSSES, LeastSquares
 from mpibreg.operators.block import Block, MatrixBlock
-from mpibreg.operators.block_loss import Part
+from mpibreg.operators.block_loss import BlockLoss
 from mpibreg.operators.fused import FusedBlock
 
 from helpers import objective
@@ -35,7 +35,7 @@ def test_fused_loops_match_numpy(form, dtype, threads, monkeypatch):
     assert block.threads.count == threads
     for name, loss in LOSSES.items():
         b = random.poisson(1, 101) + (name == "kl") * 1.0
-        part = Part(block, loss, b, r)
+        part = BlockLoss(block, loss, b, r)
         value, gradient = part.evaluate(x)
         assert value + part.constant == pytest.approx(objective(name, A, b, x, r=r), rel=1e-12)
         assert gradient == pytest.approx(A.T @ SLOPES[name](A @ x + r, b), rel=1e-11)
@@ -53,7 +53,7 @@ def test_the_changes_of_an_epoch_add_up_to_the_change_in_the_gradient(make, name
     random = np.random.default_rng(0)
     A, r = random.random((400, 20)) * (random.random((400, 20)) < 0.4), np.full(400, 0.5)
     b = random.poisson(1, 400) + (name == "kl") * 1.0
-    part, before = Part(make(sparse.csr_array(A)), LOSSES[name], b, r), 0
+    part, before = BlockLoss(make(sparse.csr_array(A)), LOSSES[name], b, r), 0
     for x in random.random((2, 20)):
         part.renew(2 * x, np.arange(400), 0, 5, keep=False)
         counts, changes = zip(*(part.renew(x, np.arange(400), index, 5, keep=True) for index in range(5)))

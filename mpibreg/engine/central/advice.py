@@ -2,7 +2,7 @@
 
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import WORTH_SAYING, imbalance
-from mpibreg.engine.central.pool import Team, spell_ranks
+from mpibreg.engine.central.pool import WorkerPool, spell_ranks
 from mpibreg.engine.central.recorder import Recorder
 
 _BOTTLENECK = 0.6  # of the central machine's time
@@ -10,19 +10,19 @@ _WORTH_NAMING = 0.2  # of the slowest link's extra time
 
 
 def advice(
-    team: Team, assignment: Assignment, recorder: Recorder, could_balance: bool, links: dict[int, float]
+    pool: WorkerPool, assignment: Assignment, recorder: Recorder, could_balance: bool, links: dict[int, float]
 ) -> tuple[str, ...]:
     """`links` has the extra seconds of the links that were found slow."""
     remarks = []
-    gain = imbalance(team, assignment)[0]
+    gain = imbalance(pool, assignment)[0]
     if gain > WORTH_SAYING and could_balance:
         remarks.append(f"--balance would make the slowest worker's round trip about {gain:.1f} times shorter.")
     if worst := max(links.values(), default=0.0):
         named = spell_ranks([worker for worker, seconds in links.items() if seconds > _WORTH_NAMING * worst])
         remarks.append(f"The link to {named} is slow: a round trip takes {worst:.3g} s longer than to the others.")
     elapsed = recorder.seconds() - recorder.writer.previous.get("seconds", 0.0)
-    busy = team.link.busy / elapsed if elapsed > 1 else 0.0
-    if busy > _BOTTLENECK and len(team.ranks) > 1:
+    busy = pool.link.busy / elapsed if elapsed > 1 else 0.0
+    if busy > _BOTTLENECK and len(pool.ranks) > 1:
         remarks.append(
             f"Rank 0 was busy {busy:.0%} of the time: it is the bottleneck. Use fewer workers with more threads."
         )

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
-from mpibreg.methods.base import Setting, Spectrum
+from mpibreg.methods.base import Setup, Spectrum
 from mpibreg.model.objective import Objective
 from mpibreg.model.totals import Totals
 from mpibreg.problems.checksum import MODULUS
@@ -55,34 +55,38 @@ class Assignment:
         """Each member's part of the sum of A."""
         return self.bands.sum(axis=1) / (self.bands.sum() or 1.0)
 
-    def setting(
+    def setup(
         self,
         objective: Objective,
         smooth: float,
         movable: bool,
         threads: Threads | None,
         spectrum: Spectrum | None = None,
-    ) -> Setting:
+    ) -> Setup:
         objective = objective.fitted_to(self.totals)
         if objective.roughness:
             objective = replace(objective, roughness=replace(objective.roughness, weight=smooth, threads=threads))
         shares = dict(zip(self.rows, self.shares.tolist()))
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
-        return Setting(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
+        return Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
 
 
 def load(
-    team: Team, shares: Shares, checksum: bool, allowance: float = math.inf, meanwhile: Callable[[], object] = tuple
+    pool: WorkerPool,
+    shares: Shares,
+    checksum: bool,
+    allowance: float = math.inf,
+    meanwhile: Callable[[], object] = tuple,
 ) -> Loaded:
     """Have the workers read their rows."""
-    present, began = [worker for worker in team.ranks if worker not in team.away], team.link.now()
+    present, began = [worker for worker in pool.ranks if worker not in pool.away], pool.link.now()
     for worker in present:
-        order = team.link.orders[worker]
+        order = pool.link.orders[worker]
         order.head[1], order.body[: len(shares)] = checksum, shares
-        team.send(worker, m.LOAD, order.all[: m.HEAD + len(shares)])
+        pool.send(worker, m.LOAD, order.all[: m.HEAD + len(shares)])
     meanwhile()
-    team.gather(allowance=allowance)
-    facts = {worker: team.link.replies[worker].read_facts() for worker in present}
+    pool.gather(allowance=allowance)
+    facts = {worker: pool.link.replies[worker].read_facts() for worker in present}
     members = {worker: each for worker, each in facts.items() if each["rows"]}
     if not members:
         raise InputError("Every measurement is masked, so the data say nothing about x.")
@@ -93,21 +97,21 @@ def load(
         f"{sum(each['checksum'] for each in members.values()) % MODULUS:016x}",
         sum(entries) if all(entries) else 0,
         all(each["room"] for each in members.values()),
-        min(max(each["seconds"] for each in members.values()), team.link.now() - began),
+        min(max(each["seconds"] for each in members.values()), pool.link.now() - began),
         tuple(dict.fromkeys(note for each in facts.values() for note in each["notes"])),
     )
 
 
 def survey(
-    team: Team, loaded: Loaded, settings: Settings, holding_out: bool, allowance: float = math.inf
+    pool: WorkerPool, loaded: Loaded, settings: Settings, holding_out: bool, allowance: float = math.inf
 ) -> Assignment:
     """Collect the members' totals, and find the step."""
     for worker in loaded.rows:
-        team.speeds.forget(worker)
-        team.link.orders[worker].head[1] = holding_out
-        team.send(worker, m.SURVEY, team.link.orders[worker].head)
-    team.gather(allowance=allowance)
-    replies = [team.link.replies[worker] for worker in loaded.rows]
+        pool.speeds.forget(worker)
+        pool.link.orders[worker].head[1] = holding_out
+        pool.send(worker, m.SURVEY, pool.link.orders[worker].head)
+    pool.gather(allowance=allowance)
+    replies = [pool.link.replies[worker] for worker in loaded.rows]
     facts, n = [reply.read_facts() for reply in replies], replies[0].first.size
     curved = n if settings.needs_curvature else 0
     parts = (

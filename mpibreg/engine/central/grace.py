@@ -8,7 +8,7 @@ from statistics import median_low
 import numpy as np
 
 from mpibreg.engine.central.assignment import Assignment
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.methods.base import QUICK, SLOW, Order
 
 _LEAST_SHARE = 0.45  # of A, below which the quick workers' rows mislead more than they help
@@ -23,10 +23,10 @@ _RATIOS = 64
 
 class Grace:
     def __init__(
-        self, grace: float, team: Team, assignment: Assignment, movable: bool, readable: Callable[[], bool]
+        self, grace: float, pool: WorkerPool, assignment: Assignment, movable: bool, readable: Callable[[], bool]
     ) -> None:
         self.readable = readable
-        self.grace, self.team, self.speeds, self.movable = grace, team, team.speeds, movable
+        self.grace, self.pool, self.speeds, self.movable = grace, pool, pool.speeds, movable
         self.members, self.shares = list(assignment.rows), assignment.shares
         used = assignment.bands.sum(axis=0) > 0
         self.cover = assignment.bands[:, used] / assignment.bands[:, used].sum(axis=0)
@@ -45,12 +45,12 @@ class Grace:
 
     def sent(self, orders: Sequence[Order]) -> None:
         for order in orders:
-            self._expect(order.worker, self.team.busy[order.worker], order.size)
+            self._expect(order.worker, self.pool.busy[order.worker], order.size)
 
     def arrived(self, worker: int, round_trip: float, size: float) -> None:
-        now = self.team.link.now()
+        now = self.pool.link.now()
         if not math.isnan(self.typical):
-            self.ratios.append(round_trip / (self._time(worker, size) + self.team.link.latency or 1.0))
+            self.ratios.append(round_trip / (self._time(worker, size) + self.pool.link.latency or 1.0))
             if self.ratios[-1] > _LEAST_LAG and self.speeds.samples(worker) < 2:  # look at once, before its next order
                 self.arrivals += len(self.members)
         if now > self.due > -math.inf and worker not in self.slow:
@@ -69,7 +69,7 @@ class Grace:
         first = math.isnan(self.typical)
         if self.arrivals < len(self.members) * (_LEAST_SHARE if first else 1) - len(self.slow) * (not first):
             return
-        self.arrivals, self.size = 0, median_low(self.team.sizes.values())
+        self.arrivals, self.size = 0, median_low(self.pool.sizes.values())
         timed = [worker for worker in self.members if self.speeds.samples(worker)]
         self.expected = {worker: self.speeds.round_trip(worker, self.size) for worker in timed}
         self.typical = median_low(self.expected.values())
@@ -77,8 +77,8 @@ class Grace:
             quartile = max(1.0, sorted(self.ratios)[3 * len(self.ratios) // 4])
             self.stretch = (1 + self.grace) * min(quartile**_JITTER_POWER, _MOST_STRETCH)
         if first:
-            for worker, since in self.team.busy.items():
-                self._expect(worker, since, self.team.sizes.get(worker, self.size))
+            for worker, since in self.pool.busy.items():
+                self._expect(worker, since, self.pool.sizes.get(worker, self.size))
         slow = self._slow_workers()
         if slow - self.slow and not self.allows(self.movable):
             slow &= self.slow
@@ -94,10 +94,10 @@ class Grace:
 
     def _expect(self, worker: int, since: float, size: float) -> None:
         if worker not in self.slow and not math.isnan(self.typical):
-            self.due = max(self.due, since + self.stretch * self._time(worker, size) + _SLACK * self.team.link.latency)
+            self.due = max(self.due, since + self.stretch * self._time(worker, size) + _SLACK * self.pool.link.latency)
 
     def _slow_workers(self) -> set[int]:
-        latency = self.team.link.latency
+        latency = self.pool.link.latency
         if max(self.expected.values()) + latency < _LEAST_LAG * (min(self.expected.values()) + latency):
             return set()
         # A slow worker whose rows can move gets no more orders, so one time is not enough to call it so.

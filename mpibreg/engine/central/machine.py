@@ -16,12 +16,12 @@ from mpibreg.engine.central.assignment import Assignment, load, survey
 from mpibreg.engine.central.balance import Balancer, slow_links
 from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.monitor import Monitor
-from mpibreg.engine.central.pool import Interrupted, NotFinite, Stalled, Team
+from mpibreg.engine.central.pool import Interrupted, NotFinite, Stalled, WorkerPool
 from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.central.serving import REASSIGN, Serving
-from mpibreg.engine.central.shares import Roster
+from mpibreg.engine.central.shares import RowShares
 from mpibreg.engine.central.tuner import Tuner
-from mpibreg.engine.outcome import Ending, Observer
+from mpibreg.engine.outcome import Observer, Outcome
 from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
@@ -58,27 +58,29 @@ class Layout:
 
 
 class CentralMachine:
-    def __init__(self, team: Team, settings: Settings, layout: Layout, writer: Writer, observer: Observer) -> None:
-        self.team, self.settings, self.layout, self.writer, self.observer = team, settings, layout, writer, observer
-        self.recorder, self.algorithm = Recorder(settings, team.link, writer), ALGORITHMS[settings.method.algorithm]
+    def __init__(
+        self, pool: WorkerPool, settings: Settings, layout: Layout, writer: Writer, observer: Observer
+    ) -> None:
+        self.pool, self.settings, self.layout, self.writer, self.observer = pool, settings, layout, writer, observer
+        self.recorder, self.algorithm = Recorder(settings, pool.link, writer), ALGORITHMS[settings.method.algorithm]
         self.lenient = self.algorithm.searches and math.isfinite(settings.method.grace)
         wanted = self.algorithm.balances if settings.cluster.balance is None else settings.cluster.balance
         # A method that goes on without late workers loses little by timing them twice.
-        balancer = Balancer(1 + self.lenient) if wanted and layout.shared and len(team.ranks) > 1 else None
-        self.roster = Roster(team, self.recorder, layout.shares, balancer, observer.note)
-        self.tuner = Tuner(team, self.recorder)
+        balancer = Balancer(1 + self.lenient) if wanted and layout.shared and len(pool.ranks) > 1 else None
+        self.row_shares = RowShares(pool, self.recorder, layout.shares, balancer, observer.note)
+        self.tuner = Tuner(pool, self.recorder)
         self.threads = self.algorithm.threads(layout.columns, layout.entries, layout.own_threads)
         self.legs: int = writer.previous.get("legs", 0)
         self.assignment: Assignment
-        team.can_spare = layout.shared or settings.cluster.drop_stalled
+        pool.can_spare = layout.shared or settings.cluster.drop_stalled
 
-    def run(self) -> Ending:
+    def run(self) -> Outcome:
         try:
             state = self._open_with_whoever_is_left()
         except (Interrupted, KeyboardInterrupt):
-            return Ending.before_the_start()
+            return Outcome.before_the_start()
         if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
-            return Ending(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
+            return Outcome(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
         start = state["x"]
         self._begin(state)
         self.recorder.store(start, self.writer.seconds)
@@ -92,30 +94,30 @@ class CentralMachine:
                 self._record_failure(error)
                 raise
             status = "diverged"
-        result, could_balance = self.recorder.result(status), self.layout.shared and not self.roster.balancer
-        links = self.roster.slow_links | slow_links(self.team, self.assignment)
-        remarks = advice(self.team, self.assignment, self.recorder, could_balance, links)
+        result, could_balance = self.recorder.result(status), self.layout.shared and not self.row_shares.balancer
+        links = self.row_shares.slow_links | slow_links(self.pool, self.assignment)
+        remarks = advice(self.pool, self.assignment, self.recorder, could_balance, links)
         self.recorder.commit(status)
         found = (self.recorder.facts.get("epsilon"), self.recorder.monitor.first, tuple(self.tuner.points.items()))
-        return Ending(result, self.writer.delays.table(), remarks, *found)
+        return Outcome(result, self.writer.delays.table(), remarks, *found)
 
     def _open_with_whoever_is_left(self) -> State:
         while True:
             try:
-                self.team.gather(allowance=math.inf)
+                self.pool.gather(allowance=math.inf)
                 return self._open()
             except Stalled as stall:
-                self.roster.give_up_on(stall.workers, None, self.layout.shared)
+                self.row_shares.give_up_on(stall.workers, None, self.layout.shared)
 
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
         start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
-        loaded = load(self.team, self.roster.shares(), bool(writer.file), meanwhile=self._prepare)
+        loaded = load(self.pool, self.row_shares.shares(), bool(writer.file), meanwhile=self._prepare)
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
-        whole = survey(self.team, loaded, self.settings, holding_out=False)
+        whole = survey(self.pool, loaded, self.settings, holding_out=False)
         if count := whole.unexplained:
             self.observer.note(
                 f"{count:,} rows of A are empty but have counts, which no x can explain. F leaves them out."
@@ -136,7 +138,7 @@ class CentralMachine:
         """What the central machine can do while the workers read."""
         self.algorithm.prepare(self.settings.objective, self.threads)
         if self.writer.file:
-            self.writer.constants = provenance(self.settings, len(self.team.ranks))
+            self.writer.constants = provenance(self.settings, len(self.pool.ranks))
 
     def _describe(self, whole: Assignment) -> None:
         """Tell the log what the problem is, or check it against what the log says."""
@@ -156,15 +158,15 @@ class CentralMachine:
 
     def _begin(self, state: State) -> None:
         """Start a leg: the method, on the rows and the β that there are now."""
-        assignment, recorder, tuner, roster = self.assignment, self.recorder, self.tuner, self.roster
-        movable = bool(roster.balancer and self.lenient and assignment.loaded.room and not roster.dropped)
-        setting = assignment.setting(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
-        recorder.follow(self.algorithm.central(setting, state), setting)
+        assignment, recorder, tuner, row_shares = self.assignment, self.recorder, self.tuner, self.row_shares
+        movable = bool(row_shares.balancer and self.lenient and assignment.loaded.room and not row_shares.dropped)
+        setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
+        recorder.follow(self.algorithm.central(setup, state), setup)
         if self.legs and self.layout.columns >= _WORTH_COLLECTING:
             gc.collect()  # the last leg's method holds its vectors in reference cycles
         recorder.count_work(assignment.work)
         recorder.stage = Stage(self.settings.limits.tol) if tuner.path else None
-        for worker, share, threads in zip(self.team.ranks, assignment.loaded.shares, self.layout.threads):
+        for worker, share, threads in zip(self.pool.ranks, assignment.loaded.shares, self.layout.threads):
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)
             )
@@ -175,7 +177,7 @@ class CentralMachine:
         recorder.facts |= {"legs": self.legs, "smooth": tuner.smooth}
         if self.settings.tuned:
             recorder.facts["tuned"] = not tuner.path
-        if isinstance(roughness := setting.objective.roughness, RelativeDifference):
+        if isinstance(roughness := setup.objective.roughness, RelativeDifference):
             recorder.facts["epsilon"] = roughness.epsilon
 
     def _serve(self) -> str:
@@ -189,9 +191,9 @@ class CentralMachine:
                     )
                     self._begin(state)
                     del state
-                status = Serving(self.team, self.recorder, self._grace(), self.observer, self._wants_change).run()
+                status = Serving(self.pool, self.recorder, self._grace(), self.observer, self._wants_change).run()
             except Stalled as stall:
-                self.roster.give_up_on(stall.workers, self.assignment, self.layout.shared)
+                self.row_shares.give_up_on(stall.workers, self.assignment, self.layout.shared)
                 status = REASSIGN
         # A method that searches has evaluated its best point already. The others evaluate only now and then.
         if status == "limit" and not self.tuner.path and not (self.algorithm.searches and self.recorder.monitor.count):
@@ -201,22 +203,22 @@ class CentralMachine:
     def _grace(self) -> Grace | None:
         if not self.lenient or len(self.assignment.rows) == 1:
             return None
-        movable = self.recorder.setting.movable
-        return Grace(self.settings.method.grace, self.team, self.assignment, movable, self.layout.readable)
+        movable = self.recorder.setup.movable
+        return Grace(self.settings.method.grace, self.pool, self.assignment, movable, self.layout.readable)
 
     def _wants_change(self) -> bool:
-        return self.roster.readmit() or self.roster.rebalance(self.assignment, self.layout.readable)
+        return self.row_shares.readmit() or self.row_shares.rebalance(self.assignment, self.layout.readable)
 
     def _evaluate_last_point(self) -> str | None:
-        objective = self.recorder.setting.objective
-        loss = self.team.evaluate_now(objective.confine(self.recorder.method.x).copy(), self.assignment.rows)
+        objective = self.recorder.setup.objective
+        loss = self.pool.evaluate_now(objective.confine(self.recorder.method.x).copy(), self.assignment.rows)
         self.recorder.passes += bool(loss)
         return self.recorder.observe(objective.penalise(loss)) if loss else None
 
     def _reassign(self, state: State) -> Assignment:
-        team, recorder, before, dropped = self.team, self.recorder, self.assignment.loaded, self.roster.dropped
+        pool, recorder, before, dropped = self.pool, self.recorder, self.assignment.loaded, self.row_shares.dropped
         allowance = _READING_ALLOWANCE * before.seconds
-        team.gather()
+        pool.gather()
         if dropped:
             loaded = replace(
                 before, rows={worker: count for worker, count in before.rows.items() if worker not in dropped}
@@ -224,14 +226,14 @@ class CentralMachine:
             recorder.facts["dropped"] += sum(before.rows.values()) - sum(loaded.rows.values())
         else:
             try:
-                loaded = load(team, self.roster.shares(), bool(self.writer.file), allowance)
+                loaded = load(pool, self.row_shares.shares(), bool(self.writer.file), allowance)
             except InputError as error:
                 way_out = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
                 raise RunError(f"The rows cannot be read again: {error} {way_out}") from error
             if loaded.checksum != before.checksum:
                 raise RunError("The rows cannot be read again: the problem's files have changed since the run began.")
         self.assignment = replace(self.assignment, loaded=loaded)
-        assignment = survey(team, loaded, self.settings, bool(self.tuner.path), allowance)
+        assignment = survey(pool, loaded, self.settings, bool(self.tuner.path), allowance)
         if dropped:
             recorder.monitor = Monitor(self.settings, state["x"], assignment.totals)
         return assignment

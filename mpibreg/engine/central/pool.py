@@ -6,12 +6,12 @@ from collections.abc import Collection, Sequence
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.speeds import Speeds
-from mpibreg.engine.signals import LAST_RESORT, Alarm
+from mpibreg.engine.signals import LAST_RESORT, StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import Link
 from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.methods.base import EVALUATE, Order
-from mpibreg.methods.tally import Tally
+from mpibreg.methods.loss_sum import LossSum
 from mpibreg.model.objective import Sample
 
 _LAST_WAIT = (2.0, 4)  # seconds, and round trips, that the evaluation of a last point may take
@@ -40,9 +40,11 @@ def spell_ranks(ranks: Collection[int]) -> str:
     return f"rank {listed}" if len(ranks) == 1 else f"ranks {listed}"
 
 
-class Team:
-    def __init__(self, link: Link, alarm: Alarm, stall_timeout: float, heartbeat_timeout: float = math.inf) -> None:
-        self.link, self.alarm, self.heartbeat_timeout = link, alarm, heartbeat_timeout
+class WorkerPool:
+    def __init__(
+        self, link: Link, stop: StopRequest, stall_timeout: float, heartbeat_timeout: float = math.inf
+    ) -> None:
+        self.link, self.stop, self.heartbeat_timeout = link, stop, heartbeat_timeout
         self.can_spare = True
         """Whether the run can go on without some of its workers."""
         self.ranks = sorted(link.orders)
@@ -78,8 +80,8 @@ class Team:
         ready = link.wait(deadline)
         for worker in ready:
             if link.replies[worker].head[m.KIND] != m.ANSWER:
-                raise self._complaint(worker)
-        if self.alarm.rung:
+                raise self._error_of(worker)
+        if self.stop.requested:
             raise Interrupted
         if self.away:
             for worker in self.away.intersection(ready):
@@ -136,10 +138,12 @@ class Team:
             for worker in workers:
                 self.order(Order(worker, EVALUATE, x))
             if self.gather(deadline):
-                tally = Tally(x, workers)
+                loss_sum = LossSum(x, workers)
                 for worker in workers:
-                    tally.add(worker, float(self.link.replies[worker].head[m.VALUE]), self.link.replies[worker].first)
-                return tally.sample()
+                    loss_sum.add(
+                        worker, float(self.link.replies[worker].head[m.VALUE]), self.link.replies[worker].first
+                    )
+                return loss_sum.sample()
         return None
 
     def score(self, x: Vector, workers: Collection[int]) -> tuple[float, float]:
@@ -164,7 +168,7 @@ class Team:
         now = self.link.now()
         return {worker: now - since for worker, since in self.busy.items() if worker not in self.away}
 
-    def _complaint(self, worker: int) -> Exception:
+    def _error_of(self, worker: int) -> Exception:
         reply = self.link.replies[worker]
         kind = reply.head[m.KIND]
         if kind == m.SIGNAL:

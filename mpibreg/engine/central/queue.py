@@ -10,8 +10,8 @@ from typing import Any
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central import resume
-from mpibreg.engine.central.pool import Interrupted, Stalled, Team
-from mpibreg.engine.outcome import Ending, Observer, Result
+from mpibreg.engine.central.pool import Interrupted, Stalled, WorkerPool
+from mpibreg.engine.outcome import Observer, Outcome, Result
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.runlog.provenance import provenance
@@ -25,11 +25,11 @@ WORST_FIRST = ("diverged", "limit", "settled", "converged")
 _LAST_MOMENT = 1e-3  # seconds
 
 
-class Farm(ABC):
-    def __init__(self, team: Team, settings: Settings, writer: Writer, observer: Observer) -> None:
-        self.team, self.settings, self.writer, self.observer = team, settings, writer, observer
+class PieceQueue(ABC):
+    def __init__(self, pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer) -> None:
+        self.pool, self.settings, self.writer, self.observer = pool, settings, writer, observer
         self.k: int = writer.previous.get("iterations", 0)
-        self.origin = team.link.now() - writer.seconds
+        self.origin = pool.link.now() - writer.seconds
         self.errands: dict[int, Errand] = {}
         self.said: set[str] = set()
         self.facts: dict[str, Any] = {}
@@ -55,18 +55,18 @@ class Farm(ABC):
     @abstractmethod
     def remarks(self) -> tuple[str, ...]: ...
 
-    def run(self) -> Ending:
+    def run(self) -> Outcome:
         writer, settings = self.writer, self.settings
         if writer.file:
             facts = self.identity()
             if writer.previous:
                 resume.check_problem(writer, facts)
             unused = {"gamma": 0.0, "smoothness": 0.0, "legs": 0, "epochs": 0, "strip": 0, "dropped": 0}
-            writer.constants = facts | unused | provenance(settings, len(self.team.ranks)) | writer.constants
+            writer.constants = facts | unused | provenance(settings, len(self.pool.ranks)) | writer.constants
             writer.schedule(0.0)
         if self.is_done():
             remark = f"{settings.logging.log} has finished already: nothing to do."
-            return Ending(self.result(self.status()), remarks=(remark,))
+            return Outcome(self.result(self.status()), remarks=(remark,))
         if writer.previous:
             self.event("resume")
         try:
@@ -79,12 +79,12 @@ class Farm(ABC):
                 self._commit("interrupted" if isinstance(error, Lost) else "failed", str(error))
             raise
         self._commit(status)
-        return Ending(self.result(status), writer.delays.table(), self.remarks())
+        return Outcome(self.result(status), writer.delays.table(), self.remarks())
 
     def ask(self, worker: int, kind: int, message: Vector) -> Generator[None, None, m.Message]:
-        self.team.send(worker, kind, message)
+        self.pool.send(worker, kind, message)
         yield
-        return self.team.link.replies[worker]
+        return self.pool.link.replies[worker]
 
     def arrived(self, worker: int, sent_at: int, seconds: float) -> None:
         self.k += 1
@@ -100,19 +100,19 @@ class Farm(ABC):
         self.writer.rows["events"].append((self.k, self.seconds(), kind, worker))
 
     def seconds(self) -> float:
-        return self.team.link.now() - self.origin
+        return self.pool.link.now() - self.origin
 
     def time_left(self) -> float:
         return max(self.settings.limits.max_time - self.seconds(), _LAST_MOMENT)
 
     def _serve(self) -> None:
-        team = self.team
+        pool = self.pool
         while self._advance() or (not self.is_done() and self.time_left() > _LAST_MOMENT):
             try:
-                for worker in team.wait(math.inf):
-                    del team.busy[worker]
-                team.away &= team.busy.keys()
-                team.check_stalls()
+                for worker in pool.wait(math.inf):
+                    del pool.busy[worker]
+                pool.away &= pool.busy.keys()
+                pool.check_stalls()
             except Stalled as stall:
                 self._take_over(stall.workers)
             if self.writer.due():
@@ -125,7 +125,7 @@ class Farm(ABC):
         moved = True
         while moved:
             moved = False
-            for worker in (rank for rank in self.team.ranks if rank not in self.team.busy):
+            for worker in (rank for rank in self.pool.ranks if rank not in self.pool.busy):
                 if worker not in self.errands and self.time_left() > _LAST_MOMENT and (errand := self.errand(worker)):
                     self.errands[worker] = errand
                 if worker in self.errands and next(self.errands[worker], "ended"):
@@ -134,8 +134,8 @@ class Farm(ABC):
         return bool(self.errands)
 
     def _take_over(self, workers: list[int]) -> None:
-        who, failure = self.team.give_up_on(workers)
-        if self.team.away.issuperset(self.team.ranks):
+        who, failure = self.pool.give_up_on(workers)
+        if self.pool.away.issuperset(self.pool.ranks):
             raise failure(f"{who}, and no other worker is left.")
         for worker in workers:
             if errand := self.errands.pop(worker, None):
@@ -151,5 +151,5 @@ class Farm(ABC):
             for name, value in vars(self.result(status)).items()
             if name != "x"
         }
-        attributes |= {"error": error, "log_seconds": self.writer.spent, "busy_seconds": self.team.link.busy}
+        attributes |= {"error": error, "log_seconds": self.writer.spent, "busy_seconds": self.pool.link.busy}
         self.writer.commit(Snapshot(attributes | self.facts, {}))

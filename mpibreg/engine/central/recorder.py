@@ -9,7 +9,7 @@ from mpibreg.arrays import Vector
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.engine.transport.links import Link
-from mpibreg.methods.base import Method, Setting
+from mpibreg.methods.base import Method, Setup
 from mpibreg.methods.tuning import Stage
 from mpibreg.model.certificate import Certificate, certificate_for
 from mpibreg.model.objective import Sample
@@ -33,7 +33,7 @@ class Recorder:
         """The link's time at the run's second zero. NaN until the workers hold their rows."""
         self.monitor: Monitor
         self.method: Method
-        self.setting: Setting
+        self.setup: Setup
         self.certificate: Certificate | None = None
         self.stage: Stage | None = None
         """While β is being chosen."""
@@ -45,9 +45,9 @@ class Recorder:
         self.origin = self.link.now() - self.writer.seconds
         self.writer.schedule(_BATCH_SECONDS * columns)
 
-    def follow(self, method: Method, setting: Setting) -> None:
-        self.method, self.setting, self.rows = method, setting, sum(setting.rows.values())
-        self.certificate = certificate_for(setting.objective, setting.totals, self.rows, self.monitor.searches)
+    def follow(self, method: Method, setup: Setup) -> None:
+        self.method, self.setup, self.rows = method, setup, sum(setup.rows.values())
+        self.certificate = certificate_for(setup.objective, setup.totals, self.rows, self.monitor.searches)
 
     def seconds(self) -> float:
         return self.writer.seconds if math.isnan(self.origin) else self.link.now() - self.origin
@@ -64,7 +64,7 @@ class Recorder:
     def observe(self, at: Sample) -> str | None:
         if self.stage:  # its F belongs to another problem
             return SCORE if self.stage.is_over_after(at) else None
-        objective, totals = self.setting.objective, self.setting.totals
+        objective, totals = self.setup.objective, self.setup.totals
         bound = self.certificate.bound(at) + totals.constant if self.certificate else math.nan
 
         def promise() -> float:
@@ -112,13 +112,13 @@ class Recorder:
         state = self.method.state() | monitor.state() if self.writer.file else {}
         if state and not np.isfinite(state["x"]).all():
             state["x"] = monitor.x
-        arrays, best, canvas = (
+        arrays, best, grid = (
             {f"checkpoint/{name}": array for name, array in state.items()},
             self._best(),
-            self.settings.canvas,
+            self.settings.grid,
         )
         arrays |= {"solution": self.settings.shown(best)} | (
-            {"margin": canvas.margin_of(best)} if canvas and canvas.has_margin else {}
+            {"margin": grid.margin_of(best)} if grid and grid.has_margin else {}
         )
         self.writer.commit(
             Snapshot(attributes, arrays, (self.k, seconds, self.passes, self.settings.shown(self.method.x)))
@@ -132,4 +132,4 @@ class Recorder:
         """Until F has been evaluated, the iterate is the best that is known."""
         if self.monitor.count or not np.isfinite(self.method.x).all():
             return self.monitor.x
-        return self.setting.objective.confine(self.method.x)
+        return self.setup.objective.confine(self.method.x)

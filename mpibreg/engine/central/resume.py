@@ -54,7 +54,7 @@ def check_options(writer: Writer, settings: Settings) -> None:
         settings.logging.log,
     )
     before["border"] = (before["border"] or "open") if "border" in writer.previous["settings"] else "zero"
-    now["border"], camera = now["border"] or "open", ("border", "offset", "gain", "saturation") * bool(settings.canvas)
+    now["border"], camera = now["border"] or "open", ("border", "offset", "gain", "saturation") * bool(settings.grid)
     before["saturation"] = "inf" if before["saturation"] == math.inf else before["saturation"]
     for name in _MUST_MATCH + camera + (("shape",) if settings.objective.roughness else ()):
         if before[name] != (list(now[name]) if isinstance(now[name], tuple) else now[name]):
@@ -82,9 +82,9 @@ def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
 
 def restore(writer: Writer, settings: Settings, monitor: Monitor) -> State:
     """Give the monitor its part of the checkpoint, and return the method's."""
-    saved, canvas = writer.checkpoint, settings.canvas
+    saved, grid = writer.checkpoint, settings.grid
     if not writer.previous["dropped"]:  # its F was that of a smaller problem
-        best = canvas.join(saved["solution"], saved["margin"]) if canvas and canvas.has_margin else saved["solution"]
+        best = grid.join(saved["solution"], saved["margin"]) if grid and grid.has_margin else saved["solution"]
         monitor.restore(saved, best)
     return {name: array for name, array in saved.items() if name not in ("solution", "margin", *monitor.state())}
 

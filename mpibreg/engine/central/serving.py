@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpibreg.engine.central.grace import Grace
-from mpibreg.engine.central.pool import Team
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.outcome import Observer
 from mpibreg.methods.base import LATE, Order, Reply
@@ -18,13 +18,18 @@ class Serving:
     """`wants_change` is asked after each epoch and each evaluation, before the replies go out."""
 
     def __init__(
-        self, team: Team, recorder: Recorder, grace: Grace | None, observer: Observer, wants_change: Callable[[], bool]
+        self,
+        pool: WorkerPool,
+        recorder: Recorder,
+        grace: Grace | None,
+        observer: Observer,
+        wants_change: Callable[[], bool],
     ):
-        self.team, self.recorder, self.grace, self.observer = team, recorder, grace, observer
-        self.link, self.method, self.wants_change = team.link, recorder.method, wants_change
+        self.pool, self.recorder, self.grace, self.observer = pool, recorder, grace, observer
+        self.link, self.method, self.wants_change = pool.link, recorder.method, wants_change
         self.limits, self.writer = recorder.settings.limits, recorder.writer
         self.trace = self.writer.rows["trace"]
-        self.sent_at = dict.fromkeys(recorder.setting.rows, recorder.k)
+        self.sent_at = dict.fromkeys(recorder.setup.rows, recorder.k)
         self.epoch_start, self.unheard = recorder.k, set(self.sent_at)
         self.end = recorder.origin + self.limits.max_time
         self.watching = False
@@ -36,9 +41,9 @@ class Serving:
         self._send(self.method.start())
         next_chores = 0.0
         while not self.status:
-            for worker in self.team.wait(self._deadline()):
+            for worker in self.pool.wait(self._deadline()):
                 if self.status:
-                    del self.team.busy[worker]
+                    del self.pool.busy[worker]
                 else:
                     self._arrive(worker)
             if not self.status and self.link.now() >= self._deadline():
@@ -52,16 +57,16 @@ class Serving:
         return min(self.end, self.grace.deadline(self.method.copying)) if self.grace and self.watching else self.end
 
     def _arrive(self, worker: int) -> None:
-        recorder, team, method, reply = self.recorder, self.team, self.method, self.link.replies[worker]
+        recorder, pool, method, reply = self.recorder, self.pool, self.method, self.link.replies[worker]
         _, seconds, value, rows, size = reply.head.tolist()
         k = recorder.k = recorder.k + 1
         recorder.count_work(rows)
         now = self.link.now()
-        round_trip = now - team.busy.pop(worker)
+        round_trip = now - pool.busy.pop(worker)
         if self.grace:
             self.grace.arrived(worker, round_trip, size)
             self.watching = True
-        team.speeds.add(worker, round_trip, seconds, size)
+        pool.speeds.add(worker, round_trip, seconds, size)
 
         sent_at, new_epoch = self.sent_at[worker], False
         if sent_at >= self.epoch_start:
@@ -87,7 +92,7 @@ class Serving:
     def _send(self, orders: Sequence[Order]) -> None:
         for order in orders:
             self.sent_at[order.worker] = self.recorder.k
-            self.team.order(order)
+            self.pool.order(order)
         if self.grace:
             self.grace.sent(orders)
 
@@ -108,7 +113,7 @@ class Serving:
             self.status = "limit"
             return
         assert self.grace
-        late = sorted(self.team.busy.keys() & set(self.method.awaited()))
+        late = sorted(self.pool.busy.keys() & set(self.method.awaited()))
         late = late if late and self.grace.allows(self.method.copying) else []
         self.watching = bool(late)
         if late:
@@ -120,5 +125,5 @@ class Serving:
         if self.writer.due():
             self.recorder.commit("running")
         if self.observer.tick:
-            self.observer.tick(self.recorder.result("running"), self.team.silent())
-        self.team.check_stalls()
+            self.observer.tick(self.recorder.result("running"), self.pool.silent())
+        self.pool.check_stalls()

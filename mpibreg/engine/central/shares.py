@@ -4,23 +4,28 @@ from collections.abc import Callable
 
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import Balancer, slow_links
-from mpibreg.engine.central.pool import Team, spell_ranks
+from mpibreg.engine.central.pool import WorkerPool, spell_ranks
 from mpibreg.engine.central.recorder import Recorder
 from mpibreg.problems.partition import Shares
 
 
-class Roster:
+class RowShares:
     def __init__(
-        self, team: Team, recorder: Recorder, shares: Shares, balancer: Balancer | None, note: Callable[[str], None]
+        self,
+        pool: WorkerPool,
+        recorder: Recorder,
+        shares: Shares,
+        balancer: Balancer | None,
+        note: Callable[[str], None],
     ):
-        self.team, self.recorder, self.balancer, self.note = team, recorder, balancer, note
-        self.weights = dict(zip(team.ranks, shares))
+        self.pool, self.recorder, self.balancer, self.note = pool, recorder, balancer, note
+        self.weights = dict(zip(pool.ranks, shares))
         self.dropped: set[int] = set()
         self.slow_links: dict[int, float] = {}
         """Those that balancing has found, with their extra seconds."""
 
     def shares(self) -> Shares:
-        absent = self.team.away - self.dropped
+        absent = self.pool.away - self.dropped
         none_left = not any(weight for worker, weight in self.weights.items() if worker not in absent)
         return tuple(
             0.0 if worker in absent else 1.0 if none_left else weight for worker, weight in self.weights.items()
@@ -28,11 +33,11 @@ class Roster:
 
     def readmit(self) -> bool:
         """Whether a stalled worker has woken."""
-        team = self.team
-        woken = team.away.difference(team.busy, self.dropped)
-        team.away -= woken
+        pool = self.pool
+        woken = pool.away.difference(pool.busy, self.dropped)
+        pool.away -= woken
         for worker in sorted(woken):
-            team.timeouts[worker] *= 2  # it may just be slow
+            pool.timeouts[worker] *= 2  # it may just be slow
             self.recorder.event("rejoin", worker)
         if woken:
             self.note(f"{spell_ranks(woken).capitalize()} woke, and takes rows again.")
@@ -43,22 +48,22 @@ class Roster:
         if (
             not self.balancer
             or self.dropped
-            or not (rows := self.balancer.advise(self.team, assignment))
+            or not (rows := self.balancer.advise(self.pool, assignment))
             or not readable()
         ):
             return False
-        self.slow_links |= slow_links(self.team, assignment)
+        self.slow_links |= slow_links(self.pool, assignment)
         # A worker with no rows has no measured speed. It gets the lowest, unless its link is why it has none.
         lowest = min(count for count in rows.values() if count)
-        self.weights = {rank: rows.get(rank, lowest * (rank not in self.slow_links)) for rank in self.team.ranks}
+        self.weights = {rank: rows.get(rank, lowest * (rank not in self.slow_links)) for rank in self.pool.ranks}
         self.recorder.event("balance")
         return True
 
     def give_up_on(self, workers: list[int], assignment: Assignment | None, shared: bool) -> None:
         """Before the first assignment no rows are dropped, since the log has yet to learn what the problem is."""
-        team, dropping = self.team, assignment and self.recorder.settings.cluster.drop_stalled
-        who, failure = team.give_up_on(workers)
-        if team.away.issuperset(assignment.rows if assignment and dropping else team.ranks):
+        pool, dropping = self.pool, assignment and self.recorder.settings.cluster.drop_stalled
+        who, failure = pool.give_up_on(workers)
+        if pool.away.issuperset(assignment.rows if assignment and dropping else pool.ranks):
             raise failure(f"{who}, and no other worker is left.")
         if not (shared or dropping):
             raise failure(f"{who}, and no other rank can read those rows. drop_stalled=True goes on without them.")

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport.heartbeat import SET_UP, Heartbeat
 from mpibreg.engine.transport.polling import poll
 
@@ -17,11 +17,13 @@ class Unanswered(KeyboardInterrupt):
     """A signal came, and some ranks are still busy."""
 
 
-def meet(heartbeat: Heartbeat, alarm: Alarm, own: Any, answers: Callable[[dict[int, Any]], Mapping[int, Any]]) -> Any:
+def exchange(
+    heartbeat: Heartbeat, stop: StopRequest, own: Any, answers: Callable[[dict[int, Any]], Mapping[int, Any]]
+) -> Any:
     """Rank 0 hears from every rank that lives, and gives each its own of the `answers`."""
     comm = heartbeat.comm
     if comm.rank:
-        sending = comm.isend((own, alarm.rung), 0, SET_UP)
+        sending = comm.isend((own, stop.requested), 0, SET_UP)
         while not poll(lambda: sending.Test() and comm.iprobe(0, SET_UP), seconds=1.0):
             heartbeat.check_central()
         return comm.recv(None, 0, SET_UP)
@@ -31,11 +33,11 @@ def meet(heartbeat: Heartbeat, alarm: Alarm, own: Any, answers: Callable[[dict[i
     def listen(rank: int) -> bool:
         if comm.iprobe(rank, SET_UP):
             heard[rank], signalled = comm.recv(None, rank, SET_UP)
-            alarm.rung |= signalled
+            stop.requested |= signalled
         return rank in heard
 
     while not poll(lambda: _each(heartbeat, waiting, listen), seconds=0.1):
-        deadline = min(deadline, time.monotonic() + _AFTER_A_SIGNAL) if alarm.rung else deadline
+        deadline = min(deadline, time.monotonic() + _AFTER_A_SIGNAL) if stop.requested else deadline
         if time.monotonic() > deadline:
             raise Unanswered
     told, sends = answers(dict(sorted(heard.items()))), dict[int, MPI.Request]()

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mpibreg.arrays import Vector
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.heartbeat import WORK, Heartbeat
 from mpibreg.engine.transport.links import TICK
@@ -76,16 +76,16 @@ class MpiLink:
         self.taken, self.woke = ready, self.now()
         return [rank for rank in ready if rank and rank not in self.gone] if self.gone or 0 in ready else ready
 
-    def close(self, last_word: Vector, is_worth_waiting_for: Callable[[int, float], bool]) -> set[int]:
+    def close(self, stop_order: Vector, is_worth_waiting_for: Callable[[int, float], bool]) -> set[int]:
         """Send STOP and collect each goodbye. The function gets a worker, and the seconds waited so far.
 
         Return the workers that gave none. If there are none, no request is left pending.
         """
         self._stop_ticker()
-        self.last_word, began = last_word, self.now()  # it must outlive a send to a worker that never takes it
+        self.stop_order, began = stop_order, self.now()  # it must outlive a send to a worker that never takes it
         self.heartbeat.hurry()
         for rank in self.orders:
-            self.post(rank, last_word)
+            self.post(rank, stop_order)
         while any(is_worth_waiting_for(rank, self.now() - began) for rank in self.listening - self.gone):
             self.listening -= {r for r in self.wait(self.now() + TICK) if self.replies[r].head[m.KIND] == m.GOODBYE}
             self.taken = [rank for rank in self.taken if rank in self.listening]
@@ -124,7 +124,7 @@ class MpiLink:
             self.ticker, self.taken = None, [rank for rank in self.taken if rank]
 
 
-def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, alarm: Alarm) -> m.Message:
+def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, stop: StopRequest) -> m.Message:
     """A worker's end: answer orders until STOP, and return that order."""
     comm, order, inbox, clock = heartbeat.comm, worker.order, [worker.order.all, MPI.DOUBLE], time.perf_counter
     cluster = worker.settings.cluster
@@ -135,7 +135,7 @@ def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, alarm: Alarm) -> 
         while not poll(test, crowded, 10 * TICK):
             heartbeat.check_central()
 
-    alarm.on_ring(lambda: notices.append(comm.Isend([signal, MPI.DOUBLE], 0, WORK)))
+    stop.on_request(lambda: notices.append(comm.Isend([signal, MPI.DOUBLE], 0, WORK)))
     sending, receiving = MPI.Request(), comm.Irecv(inbox, 0, WORK)
     while True:
         try:
@@ -155,9 +155,9 @@ def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, alarm: Alarm) -> 
             worker.reply.head[m.SECONDS] = clock() - began
             sending = comm.Isend([message, MPI.DOUBLE], 0, WORK)
         except KeyboardInterrupt:  # from a long order that was given up, or from the Python API, which has no handler
-            alarm.ring()
+            stop.request()
             receiving = receiving or comm.Irecv(inbox, 0, WORK)
-    alarm.on_ring(None)
+    stop.on_request(None)
     goodbye = np.array([float(m.GOODBYE)])
     requests = [sending, *notices, comm.Isend([goodbye, MPI.DOUBLE], 0, WORK)]
     until(lambda: MPI.Request.Testall(requests))

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.transport import messages as m
-from mpibreg.engine.worker.worker import Position, complaint, emulated_time, shortened
+from mpibreg.engine.worker.worker import Position, emulated_time, error_reply, shortened
 from mpibreg.settings import Settings
 
 Solve = Callable[[int, dict[str, Any]], tuple[dict[str, Any], Vector]]
@@ -32,7 +32,7 @@ class PieceWorker:
             facts, x = self.solve(int(number), changes)
         except Exception as error:
             self.passes = 0.0
-            return complaint(self.reply, error, reading=True)
+            return error_reply(self.reply, error, reading=True)
         self.uncollected += x.size
         if self.uncollected > _UNCOLLECTED:
             gc.collect()

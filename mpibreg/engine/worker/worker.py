@@ -10,7 +10,7 @@ import numpy as np
 
 from mpibreg import memory
 from mpibreg.arrays import Array, Vector, bytes_of
-from mpibreg.engine.signals import Alarm
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError
 from mpibreg.methods import base
@@ -18,7 +18,7 @@ from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.paper import AsyncWorker
 from mpibreg.methods.tuning import held_out
 from mpibreg.operators.block import Block
-from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.operators.block_loss import BlockLoss, make_block
 from mpibreg.problems.checksum import MODULUS
 from mpibreg.problems.partition import Shares
 from mpibreg.problems.sources import Rows, Source
@@ -39,7 +39,7 @@ class Position(NamedTuple):
     threads: int
 
 
-def complaint(reply: m.Message, error: Exception, reading: bool) -> Vector:
+def error_reply(reply: m.Message, error: Exception, reading: bool) -> Vector:
     if isinstance(error, InputError | MemoryError):
         text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
         return reply.write_text(m.BAD_INPUT, text) if reading else reply.write_text(m.FAILURE, f"in mid-run. {text}")
@@ -59,18 +59,18 @@ def shortened(notes: list[str]) -> list[str]:
 
 
 class Worker:
-    def __init__(self, position: Position, source: Source, settings: Settings, alarm: Alarm) -> None:
-        self.position, self.source, self.settings, self.alarm = position, source, settings, alarm
+    def __init__(self, position: Position, source: Source, settings: Settings, stop: StopRequest) -> None:
+        self.position, self.source, self.settings, self.stop = position, source, settings, stop
         self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
         self.shares: Shares = ()
         self.held: tuple[Block, Rows] | None = None
-        self.part: Part | None = None
+        self.loss: BlockLoss | None = None
         self.numbers: Array = np.zeros(0, int)
         """Of the rows that it holds."""
-        self.copies: dict[tuple[int, int], Part | None] = {}
+        self.copies: dict[tuple[int, int], BlockLoss | None] = {}
         """Pieces of other workers' rows, with the most recently used last."""
         self.holding_out = False
-        self.judge: Part | None = None
+        self.held_out_loss: BlockLoss | None = None
         """The held-out rows."""
         self.rule: AsyncWorker | None = None
         self.paced = 0.0
@@ -89,7 +89,7 @@ class Worker:
                 return self._score()
             return self._load(bool(details[0])) if kind == m.LOAD else self._survey(bool(details[0]))
         except Exception as error:
-            return complaint(self.reply, error, reading=kind < base.BEGIN)
+            return error_reply(self.reply, error, reading=kind < base.BEGIN)
 
     def duration(self, took: float) -> float:
         """How long the last order lasts on the emulated cluster, if it really took `took`."""
@@ -98,7 +98,7 @@ class Worker:
 
     def _compute(self, task: float, details: list[float]) -> Vector:
         order, reply = self.order, self.reply
-        part = self._copy(int(details[1]), int(details[2])) if task == base.EVALUATE and details[1] else self.part
+        part = self._copy(int(details[1]), int(details[2])) if task == base.EVALUATE and details[1] else self.loss
         value, both = 0.0, task in (base.BEGIN, base.STEP_AND_EVALUATE) or (task == base.EVALUATE and details[0])
         if part is None:  # a piece with no rows
             reply.with_two[m.HEAD :], self.paced = 0.0, _NO_ROWS
@@ -121,7 +121,7 @@ class Worker:
             reply.head[m.KIND] = m.NOT_FINITE
         return reply.with_two if both else reply.with_one
 
-    def _step(self, task: float, step: float, part: Part) -> float:
+    def _step(self, task: float, step: float, part: BlockLoss) -> float:
         order, reply = self.order, self.reply
         if task == base.BEGIN:
             rule = ALGORITHMS[self.settings.method.algorithm].worker
@@ -135,7 +135,7 @@ class Worker:
         self.paced += part.b.size
         return value
 
-    def _copy(self, owner: int, index: int) -> Part | None:
+    def _copy(self, owner: int, index: int) -> BlockLoss | None:
         if (owner, index) in self.copies:
             part = self.copies.pop((owner, index))
         else:
@@ -143,43 +143,43 @@ class Worker:
                 del self.copies[next(iter(self.copies))]
             numbers = np.array_split(self.source.partition.rows_of(owner, self.shares), base.PIECES)[index]
             try:
-                with self.alarm.interrupting():
+                with self.stop.interrupting():
                     rows = self.source.take(numbers, self.position.threads)
             except InputError as error:
                 raise InputError(f"The rows cannot be read again: {error} Restore the files and --resume.") from error
-            part = self._part(make_block(rows.matrix, self.position.threads), rows) if rows else None
+            part = self._loss_of(make_block(rows.matrix, self.position.threads), rows) if rows else None
             self.paced = numbers.size  # reading rows takes at least as long as a gradient on them
         self.copies[owner, index] = part
         return part
 
-    def _part(self, block: Block, rows: Rows, chosen: Array | None = None) -> Part | None:
+    def _loss_of(self, block: Block, rows: Rows, chosen: Array | None = None) -> BlockLoss | None:
         """Of all the rows that count, unless some are `chosen`."""
         objective = self.settings.objective
         if chosen is None and not self.holding_out:
-            return Part(block, objective.loss, rows.b, rows.background, objective.support)
+            return BlockLoss(block, objective.loss, rows.b, rows.background, objective.support)
         at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
         return (
-            Part(block.picked(at), objective.loss, rows.b[at], rows.background[at], objective.support)
+            BlockLoss(block.picked(at), objective.loss, rows.b[at], rows.background[at], objective.support)
             if at.size
             else None
         )
 
     def _score(self) -> Vector:
         assert self.held
-        self.judge = self.judge or self._part(*self.held, held_out(self.numbers))
-        if self.judge:
+        self.held_out_loss = self.held_out_loss or self._loss_of(*self.held, held_out(self.numbers))
+        if self.held_out_loss:
             self.reply.head[m.VALUE], self.reply.head[m.ROWS] = (
-                self.judge.value(self.order.first),
+                self.held_out_loss.value(self.order.first),
                 self.numbers.size / 2,
             )
         return self.reply.head
 
     def _load(self, wants_checksum: bool) -> Vector:
-        self.held = self.part = self.judge = self.rule = None  # so that a worker never holds two blocks
+        self.held = self.loss = self.held_out_loss = self.rule = None  # so that a worker never holds two blocks
         position, source, began = self.position, self.source, time.perf_counter()
         self.shares = tuple(self.order.body[: position.workers].tolist())
         facts: dict[str, Any] = {"rows": 0, "checksum": 0, "entries": 0, "room": True, "seconds": 0.0}
-        with self.alarm.interrupting():
+        with self.stop.interrupting():
             if rows := source.load(position.rank, self.shares, position.threads):
                 facts["seconds"] = time.perf_counter() - began
                 facts["checksum"] = source.checksum(rows) % MODULUS if wants_checksum else 0
@@ -190,9 +190,9 @@ class Worker:
 
     def _survey(self, holding_out: bool) -> Vector:
         assert self.held
-        objective, self.holding_out, self.copies, self.part = self.settings.objective, holding_out, {}, None
-        self.part = part = self._part(*self.held)
-        self.judge = self.judge if holding_out else None
+        objective, self.holding_out, self.copies, self.loss = self.settings.objective, holding_out, {}, None
+        self.loss = part = self._loss_of(*self.held)
+        self.held_out_loss = self.held_out_loss if holding_out else None
         if part is None:
             raise InputError("--smooth auto needs more measurements than this for each worker. Use fewer ranks.")
         takes_steps, curved = (

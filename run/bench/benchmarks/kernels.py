@@ -5,7 +5,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from mpibreg.model.losses import Poisson
-from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.operators.block_loss import BlockLoss, make_block
 from mpibreg.problems import examples
 
 from bench.common import interleaved, spread, table
@@ -14,7 +14,7 @@ from bench.common import interleaved, spread, table
 def _row(name, A, stored):
     x = 0.5 + np.random.default_rng(0).random(A.shape[1])
     b = A @ x + 1  # no zero counts, which the fused loop would skip
-    part = Part(make_block(stored, 1), Poisson(), b, np.zeros_like(b))
+    part = BlockLoss(make_block(stored, 1), Poisson(), b, np.zeros_like(b))
     ours, two, one = interleaved([lambda: part.gradient(x), lambda: A.T @ (1 - b / (A @ x)), lambda: A @ x], 25)
     return name, spread(1e3 * ours), spread(two / ours), spread(ours / one)
 

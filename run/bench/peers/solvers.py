@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import kl_div
 
 from mpibreg.model.losses import LOSSES
-from mpibreg.operators.block_loss import Part, make_block
+from mpibreg.operators.block_loss import BlockLoss, make_block
 
 from bench.common import CORES, Curve
 
@@ -50,7 +50,7 @@ class FusedProducts:
     """mpibreg's own gradient, to tell what its method gains from what its loops gain."""
 
     def __init__(self, A, b, loss):
-        self.part = Part(make_block(A, CORES), LOSSES[loss], b, np.zeros_like(b))
+        self.part = BlockLoss(make_block(A, CORES), LOSSES[loss], b, np.zeros_like(b))
         self.b, self.loss, self.sums = b, loss, self.part.column_sums()
 
     def __call__(self, x):

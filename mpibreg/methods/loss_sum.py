@@ -6,7 +6,7 @@ from mpibreg.arrays import Vector
 from mpibreg.model.objective import Sample
 
 
-class Tally:
+class LossSum:
     def __init__(self, x: Vector, waiting: Iterable[int]) -> None:
         self.x, self.waiting, self.value = x, set(waiting), 0.0
         self.gradient: Vector | None = None
@@ -19,8 +19,8 @@ class Tally:
         if curvature is not None:
             self.curvature = _plus(self.curvature, curvature)
 
-    def joined(self, other: "Tally") -> "Tally":
-        whole = Tally(self.x, (0, 1))
+    def joined(self, other: "LossSum") -> "LossSum":
+        whole = LossSum(self.x, (0, 1))
         for i, part in enumerate((self, other)):
             whole.add(i, part.value, part.sample().gradient)
         return whole
