@@ -7,11 +7,13 @@ from mpibreg.errors import InputError, RunError
 from mpibreg.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mpibreg.api import deblur, reconstruct, solve
+    from mpibreg.api import solve
+    from mpibreg.deconvolution.api import deblur
     from mpibreg.engine.outcome import Result
     from mpibreg.model.geometries import Geometry
     from mpibreg.model.losses import Loss
     from mpibreg.runlog.reader import Run, open_run
+    from mpibreg.tomography.api import reconstruct
 
 __all__ = [
     "Geometry",
@@ -30,8 +32,8 @@ __all__ = [
 # Loaded on first use, so that --help does not wait for NumPy.
 _HOMES = {
     "solve": "api",
-    "deblur": "api",
-    "reconstruct": "api",
+    "deblur": "deconvolution.api",
+    "reconstruct": "tomography.api",
     "Result": "engine.outcome",
     "Geometry": "model.geometries",
     "Loss": "model.losses",

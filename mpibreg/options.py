@@ -1,114 +1,120 @@
-"""Check each option on its own, as a Python value or in the command line's spelling."""
+"""The solver's options, in groups. Each instrument declares its own beside its code."""
 
 import math
-import numbers
-from argparse import ArgumentTypeError
 from collections.abc import Mapping
-from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
-from mpibreg import values
-from mpibreg.deconvolution import axes
-from mpibreg.errors import InputError
+from mpibreg.option import Option, Options, Spelled, source, switch
+from mpibreg.values import anything, count, duration, from_zero, number, one_of, positive, shape, slowdowns
 
-AUTO = "auto"
+if TYPE_CHECKING:
+    from mpibreg.model.geometries import Geometry
+    from mpibreg.model.losses import Loss
 
-# For each number: whether it may be zero, whether it may be infinite, and whether it must be whole.
-_NUMBERS = {
-    "l1": (True, False, False),
-    "smooth": (True, False, False),
-    "edge": (False, True, False),
-    "offset": (True, False, False),
-    "gain": (False, False, False),
-    "saturation": (False, True, False),
-    "pedestal": (True, False, False),
-    "tile": (False, False, True),
-    "center": (True, False, False),
-    "slab": (False, False, True),
-    "gamma": (True, False, False),
-    "epsilon": (True, False, False),
-    "step": (False, False, False),
-    "grace": (True, True, False),
-    "tol": (True, False, False),
-    "max_iterations": (False, False, True),
-    "max_time": (False, True, False),
-    "threads": (False, False, True),
-    "pace": (True, False, False),
-    "stall_timeout": (False, True, False),
-    "heartbeat_timeout": (False, True, False),
-    "log_every": (False, False, True),
-    "checkpoint_every": (False, False, False),
-}
-_SPELLINGS: dict[str, Any] = {"shape": values.shape, "slow": values.slowdowns, "slices": values.span}
-_SPELLINGS |= dict.fromkeys(("max_time", "stall_timeout", "heartbeat_timeout", "checkpoint_every"), values.duration)
-_SWITCHES = ("nonnegative", "balance", "drop_stalled", "resume", "overwrite", "keep_rings")
+defining = partial(Option, changes_problem=True)
+"""Declares an option that is part of the problem."""
 
 
-def without_aliases(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The flags --output and --no-balance set options of other names."""
-    named = dict(options)
-    if (output := named.pop("output", None)) is not None:
-        named["log"] = output
-    if checked("resume", named.pop("no_balance", None) or False):
-        named["balance"] = False
-    return named
+class Files(Options):
+    title = "input (.npy, .npz, HDF5, .mtx, .mat, text, TIFF, FITS or PNG; FILE:NAME picks an array)"
+    problem: Option[Any] = source("a problem file")
+    matrix: Option[Any] = source("A, with a row for each measurement")
+    data: Option[Any] = source("b: a row, a column or an image")
 
 
-def _parsed(name: str, value: Any) -> Any:
-    """A value from its spelling on the command line."""
-    if isinstance(value, timedelta):
-        return value.total_seconds()
-    if not isinstance(value, str):
-        return value
-    try:
-        if name in _SPELLINGS:
-            return _SPELLINGS[name](value.strip())
-        if name in _SWITCHES:
-            return {"true": True, "false": False}[value.lower()]
-        return float(value) if name in _NUMBERS else value
-    except ArgumentTypeError as error:
-        raise InputError(f"--{name.replace('_', '-')}: {error}.") from None
-    except (KeyError, ValueError):
-        return value
+class Inputs(Options):
+    title = "more input"
+    background: Option[Any] = source("r, added to Ax: a file or a number")
+    mask: Option[Any] = source("nonzero at the measurements to leave out; or nan")
+    weights: Option[Any] = source("of each measurement's square in least-squares")
+    support: Option[Any] = source("nonzero where x may be; it is 0 elsewhere")
+    x0: Option[Any] = source("the starting point, or a run log")
 
 
-def _is_index(value: Any) -> bool:
-    return value is None or (isinstance(value, numbers.Integral) and int(value) >= 0)
+class Model(Options):
+    """A problem file may set these."""
+
+    title = "objective"
+    loss: Option["str | Loss"] = defining("poisson", anything, "poisson, kl, least-squares or phase", "NAME")
+    geometry: Option["str | Geometry | None"] = defining(
+        None, anything, "entropy, burg, euclidean, hellinger or quartic", "NAME"
+    )
+    nonnegative: Option[bool] = switch("keep x >= 0 in least squares", changes_problem=True)
+    l1: Option[float] = defining(0.0, from_zero, "weight of the l1 penalty", "LAMBDA")
+    shape: Spelled[tuple[int, ...] | None] = Spelled(None, shape, "x is an image or a volume", "HxW", True)
+    smooth: Option[float | str] = defining(
+        0.0, number(zero=True, auto=True), "weight of the smoothness penalty", "BETA"
+    )
+    edge: Option[float] = defining(math.inf, number(infinite=True), "differences above this are kept", "DELTA")
+    penalty: Option[str | None] = defining(
+        None, one_of("quadratic", "relative"), "quadratic or relative", "NAME", in_older_logs="quadratic"
+    )
+    gamma: Option[float] = defining(2.0, from_zero, "how much the relative penalty keeps edges")
+    epsilon: Option[float | None] = defining(None, from_zero, "its floor (default: 1% of the typical x)")
 
 
-def checked(name: str, value: Any) -> Any:
-    flag, value = "--" + name.replace("_", "-"), _parsed(name, value)
-    if name in _SWITCHES:
-        return bool(value)
-    if name in ("smooth", "pedestal") and isinstance(value, str) and value.lower() == AUTO:
-        return AUTO
-    if name == "axes":
-        return axes.spelled(str(value))
-    if name == "border" and value not in ("open", "zero"):
-        raise InputError(f"--border must be open or zero, not {value!r}.")
-    if name in _NUMBERS:
-        zero, infinite, whole = _NUMBERS[name]
-        good = isinstance(value, numbers.Real) and (float(value) > 0 or (zero and value == 0))
-        if not good or (math.isinf(value) and not infinite) or (whole and value != int(value)):
-            kind = "whole number" if whole else "number" if infinite else "finite number"
-            raise InputError(f"{flag} must be a {kind} {'from 0 up' if zero else 'above 0'}, not {value!r}.")
-        return int(value) if whole else float(value)
-    if name == "shape":
-        sizes = tuple(value) if hasattr(value, "__iter__") else (value,)
-        if not 1 <= len(sizes) <= 3 or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes):
-            raise InputError(f"--shape takes 1 to 3 sizes above 0, such as 100x100, not {value!r}.")
-        return tuple(map(int, sizes))
-    if name == "slices":
-        ends = (value.start, value.stop) if isinstance(value, slice | range) and value.step in (None, 1) else value
-        if not isinstance(ends, tuple | list) or len(ends) != 2 or not all(_is_index(end) for end in ends):
-            raise InputError(
-                f"--slices takes the first slice and the one after the last, such as 100:108, not {value!r}."
-            )
-        return tuple(ends)
-    if name == "slow":
-        if not isinstance(value, Mapping) or not all(1 <= factor < math.inf for factor in value.values()):
-            raise InputError(f"--slow takes a factor from 1 up for each rank, not {value!r}.")
-        return {int(rank): float(factor) for rank, factor in value.items()}
-    if name == "storage" and value not in ("float32", "float64"):
-        raise InputError(f"--storage must be float32 or float64, not {value!r}.")
-    return str(value) if name == "log" else value
+class Precision(Options):
+    title = "objective"
+    storage: Option[str | None] = Option(None, one_of("float32", "float64"), "A as float32 or float64", "TYPE")
+
+
+class Method(Options):
+    title = "method and stopping"
+    algorithm: Option[str] = defining("", anything, "fast (the default where it applies), async, sync or piag", "NAME")
+    step: Option[float] = defining(0.99, positive, "as a multiple of 1/L; not used by fast")
+    grace: Option[float] = Option(0.25, number(zero=True, infinite=True), "how late a worker may be; inf waits for all")
+    balance: Option[bool | None] = switch("share out the rows by measured speed (default: for fast)").but(default=None)  # type: ignore[assignment]
+    tol: Option[float] = Option(1e-4, from_zero, "relative accuracy; 0 runs to a limit")
+    max_iterations: Option[int] = Option(10_000_000, count, "arrivals", "N")
+    max_time: Spelled[float] = Spelled(7 * 86400.0, duration, "seconds, 15m, 1:30:00 or 2-12", "TIME")
+
+
+class Emulation(Options):
+    title = "emulation"
+    pace: Option[float] = Option(0.0, from_zero, "least time for a gradient on an even share of the rows", "SECONDS")
+    slow: Spelled[Mapping[int, float]] = Spelled({}, slowdowns, "slow some ranks down, or none", "RANK:FACTOR")
+
+
+class Batch(Options):
+    title = "batch runs"
+    resume: Option[bool] = switch("continue the log from its checkpoint, or start it")
+    checkpoint_every: Spelled[float] = Spelled(60.0, duration, "longest time between checkpoints", "TIME")
+    stall_timeout: Spelled[float] = Spelled(math.inf, duration, "after which others take a worker's work", "TIME")
+    drop_stalled: Option[bool] = switch("leave its rows out instead, which changes the problem")
+    heartbeat_timeout: Spelled[float | None] = Spelled(None, duration, "after which a silent rank is lost", "TIME")
+    threads: Option[int | None] = Option(None, count, "for each worker (default: its share of the cores)", "N")
+
+
+class Logging(Options):
+    title = "output"
+    log: Spelled[str | None] = Spelled(None, str, "the run log", "FILE")
+    log_every: Option[int | None] = Option(None, count, "store every Nth iterate (default: thinned)", "N")
+    overwrite: Option[bool] = switch("replace existing output")
+    verbose: Option[bool] = switch(None, logged=False)
+
+
+class SolverOptions(Inputs, Model, Precision, Method, Emulation, Batch, Logging):
+    """All that the engine reads. An instrument's options add their own group to these."""
+
+    def for_one_process(self) -> Self:
+        """Without what concerns the cluster and the log, for a worker that solves a piece on its own."""
+        return self.replace(**dict.fromkeys((*Emulation.declared(), *Batch.declared(), *Logging.declared(), "balance")))
+
+
+class Terminal(Options):
+    """These have no Python keyword."""
+
+    title = "output"
+    progress: Option[str | None] = Option(
+        None, one_of("bar", "lines"), "bar (the default on a terminal) or lines", "HOW"
+    )
+    quiet: Option[bool] = switch("print only warnings and errors")
+    config: Option[Any] = source("a TOML file of these options; flags win")
+    alone: Option[bool] = switch("run in this process, whatever launcher started it").but(title=Batch.title)
+
+
+class Output(Options):
+    title = "output"
+    output: Option[str] = Option("", str, "the file to write; its suffix gives the format", "FILE")
+    overwrite: Option[bool] = Logging.overwrite.but()

@@ -15,8 +15,9 @@ import numpy as np
 import psutil
 from scipy.special import kl_div
 
-from mpibreg.engine.job import Job as Solve
-from mpibreg.engine.job import run_simulated
+from mpibreg.engine.job import RowJob
+from mpibreg.engine.local import run_simulated
+from mpibreg.options import SolverOptions
 from mpibreg.problems import examples
 from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.settings import Settings
@@ -68,9 +69,9 @@ def low_counts(seed, m=90, n=30):
 
 
 def simulate(A, b, workers, stretch=lambda worker, count: 1.0, background=None, mask=None, support=None, **options):
-    settings = Settings.of({"pace": 1.0, "max_time": np.inf, **options}, support)
+    settings = Settings.of(SolverOptions(**{"pace": 1.0, "max_time": np.inf, **options}), support)
     source = MatrixSource(held("A", A), held_measurements(b, background, mask), settings.objective.loss)
-    return run_simulated(Solve(settings, lambda: source), workers, stretch)
+    return run_simulated(RowJob(settings, lambda: source), workers, stretch)
 
 
 def schedule(name, seed=0):

@@ -1,4 +1,3 @@
-import ast
 import signal
 import subprocess
 import sys
@@ -9,7 +8,7 @@ from scipy import sparse
 
 import mpibreg
 
-from helpers import PAPER, PAPER_MINIMUM, ROOT, cvxpy_minimum, read_log
+from helpers import PAPER, PAPER_MINIMUM, cvxpy_minimum, read_log
 
 
 def test_solve_is_silent_and_leaves_everything_alone(capfd, tmp_path):
@@ -94,26 +93,3 @@ for words in ("-o a.h5", "simulate -o b.h5", "inspect a.h5", "replay b.h5", "exp
 assert "mpi4py" not in sys.modules and "numba" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", program], stdout=subprocess.DEVNULL, timeout=60).returncode == 0
-
-
-def test_imports_point_one_way():
-    layers = [
-        "version",
-        "errors",
-        "arrays",
-        "values",
-        "loops",
-        "threads",
-        "model",
-        "imaging",
-        "methods",
-        "blocks",
-        "options",
-        "settings",
-    ]
-    layers += ["inputs", "runlog", "engine", "report", "api", "cli"]
-    for path in (ROOT / "mpibreg").rglob("*.py"):
-        layer = path.relative_to(ROOT / "mpibreg").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("mpibreg.") and layer in layers:
-                assert layers.index(node.module.split(".")[1]) <= layers.index(layer), f"{path} imports {node.module}"

@@ -33,7 +33,9 @@ def test_shell_examples(page, tmp_path):
     assert all((tmp_path / name).exists() for name in re.findall(r" -o (\S+)", script))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/run-log.md", "docs/inputs.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/run-log.md", "docs/inputs.md", "docs/instruments.md"]
+)
 def test_python_examples(page, tmp_path):
     script = examples(page, "python")
     assert script
@@ -48,11 +50,19 @@ def test_the_samples_solve(cli, tmp_path):
 
 def test_every_flag_is_in_the_reference():
     flags = {flag for name in parser.COMMANDS for flag in re.findall(r"--[a-z0-9-]+", parser.build(name).format_help())}
-    documented = set(re.findall(r"--[a-z0-9-]+", (ROOT / "docs/commands.md").read_text()))
-    assert flags - documented == {"--version"}
+    documented = set(re.findall(r"--[a-z0-9-]+", "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))))
+    assert flags <= documented
 
 
 def test_every_name_in_the_log_is_in_the_reference():
     mpibreg.solve(PAPER.A, PAPER.b, log="run.h5")
     documented = set(re.findall(r"(\w+)`", (ROOT / "docs/run-log.md").read_text()))
     assert {name.rpartition("/")[2] for name in read_log("run.h5")} <= documented
+
+
+@pytest.mark.launcher
+def test_a_new_instrument_runs_on_ranks(start, tmp_path):
+    (tmp_path / "instrument.py").write_text(examples("docs/instruments.md", "python"))
+    job = start(3, program=("instrument.py",))
+    assert job.wait() == 0, job.output
+    assert set(read_log("unmixed.h5")["trace/worker"]) == {1, 2}

@@ -1,38 +1,38 @@
 """mpibreg convert"""
 
-import argparse
+from functools import partial
 
-from mpibreg.cli.common import options_of, output_file, problem_of
-from mpibreg.deconvolution.job import Task
-from mpibreg.deconvolution.picture import Picture
+from mpibreg.cli.jobs import job_of
+from mpibreg.cli.output import output_file
+from mpibreg.deconvolution.options import ImageOptions
+from mpibreg.deconvolution.problem import ImageProblem, write_picture
 from mpibreg.errors import InputError
-from mpibreg.problems.problem_writer import write_problem
-from mpibreg.problems.sources import MatrixSource
+from mpibreg.option import Given
+from mpibreg.options import Output
+from mpibreg.problems.problem_writer import write_matrix, write_problem
 from mpibreg.report.terminal import one_line, say, warn
-from mpibreg.settings import Settings
 
 
-def run(arguments: argparse.Namespace) -> int:
-    problem = problem_of(arguments)
+def run(flags: Given) -> int:
+    problem = ImageProblem.among(flags)
     if problem.built_in:
         raise InputError("convert needs --data, with --matrix or --psf.")
-    options = options_of(arguments, problem)
-    source: Picture | MatrixSource
-    with output_file(arguments, list(problem.files().values())) as stream:
+    given = problem.options(flags)
+    stored = {name: given[name] for name in problem.stored_options if name in given}
+    with output_file(Output.among(flags), list(problem.files().values())) as stream:
+        settings = job_of(problem, given).settings
+        # With no loss named, negative entries may be fine: solve checks them against its own.
+        loss = settings.objective.loss if "loss" in given else None
         if problem.is_picture:
-            source = problem.picture(options)
-            Task(source, options, problem.opener("support")).job()  # checks the options
-            rows = columns = source.data.entries
+            picture = problem.picture(ImageOptions.among(given))
+            picture.loss, notes, size = loss, picture.notes, (picture.data.entries,) * 2
+            write = partial(write_picture, picture)
         else:
-            settings = Settings.of(options, problem.read_support())
-            # With no loss named, negative entries may be fine: solve checks them against its own.
-            source = problem.open(settings.objective.loss if "loss" in options else None, settings.cluster.storage)
+            source = problem.open(loss, settings.options.storage)
             settings.check_sizes(source.columns, workers=1)
-            rows, columns = source.b.size, source.columns
-        if isinstance(source, Picture) and "loss" not in options:
-            source.loss = None
-        write_problem(stream, source, options, support=problem.read_support())
-    for note in dict.fromkeys(problem.notes() + source.notes):
+            notes, size, write = source.notes, (source.b.size, source.columns), partial(write_matrix, source)
+        write_problem(stream, write, stored, support=problem.read_support())
+    for note in dict.fromkeys(problem.notes() + notes):
         warn(note)
-    say(f"Wrote {one_line(arguments.output)}: {rows:,} rows, {columns:,} columns")
+    say(f"Wrote {one_line(flags['output'])}: {size[0]:,} rows, {size[1]:,} columns")
     return 0

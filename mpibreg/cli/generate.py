@@ -1,37 +1,37 @@
 """mpibreg generate"""
 
-import argparse
+from functools import partial
 
-from mpibreg.cli.common import output_file
-from mpibreg.deconvolution.picture import Picture
+from mpibreg.cli.commands import Generate
+from mpibreg.cli.output import output_file
+from mpibreg.deconvolution import problem as images
 from mpibreg.errors import InputError
+from mpibreg.option import Given
 from mpibreg.problems.examples import EXAMPLES
-from mpibreg.problems.problem_writer import write_problem
+from mpibreg.problems.problem_writer import write_matrix, write_problem
 from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.report.terminal import one_line, say
-from mpibreg.settings import Imaging
 from mpibreg.tomography.ellipsoids import write_scan
 
 
-def run(arguments: argparse.Namespace) -> int:
-    if arguments.seed < 0:
-        raise InputError("--seed must not be negative.")
-    given = {name: value for name in ("size", "rows", "seed") if (value := getattr(arguments, name))}
-    if arguments.example == "scan":
-        with output_file(arguments, []) as stream:
-            shape = write_scan(stream, **given, **({"slices": arguments.slices} if arguments.slices else {}))
-        say(f"Wrote {one_line(arguments.output)}: {shape[0]:,} views of {shape[1]:,} slices and {shape[2]:,} bins")
-        return 0
-    if arguments.slices:
+def run(given: Given) -> int:
+    options, sizes = (
+        Generate(**given),
+        {name: given[name] for name in given.keys() & {"size", "rows", "slices", "seed"}},
+    )
+    if options.slices and options.example != "scan":
         raise InputError("--slices is for the example scan.")
-    with output_file(arguments, []) as stream:
-        example = EXAMPLES[arguments.example](**given)
-        data = held_measurements(example.b, example.background)
-        source: Picture | MatrixSource = (
-            Picture(data, held("psf", example.psf), Imaging(border="zero"), None)
-            if example.A is None
-            else MatrixSource(held("A", example.A), data, None)
-        )
-        write_problem(stream, source, example.options, truth=example.truth)
-    say(f"Wrote {one_line(arguments.output)}: {example.b.size:,} rows, {example.truth.size:,} columns")
+    with output_file(options, []) as stream:
+        if options.example == "scan":
+            made = "{:,} views of {:,} slices and {:,} bins".format(*write_scan(stream, **sizes))
+        else:
+            example = (EXAMPLES | {"deblur": images.example})[options.example](**sizes)
+            if options.example == "deblur":
+                write = partial(images.write_picture, example.A)
+            else:
+                data = held_measurements(example.b, example.background)
+                write = partial(write_matrix, MatrixSource(held("A", example.A), data, None))
+            write_problem(stream, write, example.options, truth=example.truth)
+            made = f"{example.b.size:,} rows, {example.truth.size:,} columns"
+    say(f"Wrote {one_line(options.output)}: {made}")
     return 0

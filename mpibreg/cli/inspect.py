@@ -1,11 +1,12 @@
 """mpibreg inspect"""
 
-import argparse
 import json
 import time
 from pathlib import Path
 
-from mpibreg.cli.main import EXIT_CODES
+from mpibreg.cli.commands import EXIT_CODES, Inspect
+from mpibreg.cli.instrument import ask_each
+from mpibreg.option import Given
 from mpibreg.report import inspection
 from mpibreg.report.summary import progress_line
 from mpibreg.report.terminal import say
@@ -16,24 +17,25 @@ _POLL = 0.5
 _CODES = EXIT_CODES | {"failed": 1, "running": EXIT_CODES["interrupted"]}
 
 
-def run(arguments: argparse.Namespace) -> int:
-    path, shown = Path(arguments.run), None
-    while arguments.follow and not path.exists() and is_being_written(path):
+def run(given: Given) -> int:
+    options = Inspect(**given)
+    path, shown = Path(options.run), None
+    while options.follow and not path.exists() and is_being_written(path):
         time.sleep(_POLL)
     while True:
         # Asked first, so that a job that ends in between is not taken for a killed one.
-        going = arguments.follow and is_being_written(path, patient=True)
+        going = options.follow and is_being_written(path, patient=True)
         with open_run(path) as log:
             if not going:
-                indent = None if arguments.follow else 2
+                indent = None if options.follow else 2
                 say(
                     json.dumps(inspection.as_data(log), indent=indent)
-                    if arguments.json
-                    else inspection.as_text(log, arguments.all)
+                    if options.json
+                    else inspection.as_text(log, options.all, sum(ask_each("describe", log), []))
                 )
-                return _CODES.get(log.status, 0) if arguments.exit_code else 0
+                return _CODES.get(log.status, 0) if options.exit_code else 0
             state = (log.attrs["seconds"], log.attrs["iterations"], log.objective, log.gap)
             if state != shown:
-                say(json.dumps(inspection.as_data(log)) if arguments.json else progress_line(*state))
+                say(json.dumps(inspection.as_data(log)) if options.json else progress_line(*state))
                 shown = state
         time.sleep(_POLL)

@@ -8,21 +8,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mpibreg.cli import parser, world
+from mpibreg.cli.commands import COMMANDS, EXIT_CODES, INSTRUMENTS
 from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.report.terminal import warn
 
-EXIT_CODES = {"diverged": 3, "interrupted": 75}
-_ON_RANKS = ("solve", "deblur", "reconstruct")
+_INSTRUMENT = "mpibreg.cli.instrument"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    command = words.pop(0) if words and words[0] in parser.COMMANDS else "solve"
+    command = words.pop(0) if words and words[0] in COMMANDS else "solve"
     alone = "--alone" in words
     first = alone or world.is_first()
     if {"-h", "--help", "--version"} & set(words):
         return _run(command, words, True) if first else 0
-    if command not in _ON_RANKS:
+    if command not in ("solve", *INSTRUMENTS):
         with world.turn([command, *words]) as ours:
             return _run(command, words, True) if ours else 0
     return world.leave(_run(command, words, first))
@@ -30,9 +30,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(command: str, words: list[str], speaks: bool) -> int:
     try:
-        arguments = parser.build(command).parse_intermixed_args(words)
-        _catch_misspelled_command(getattr(arguments, "problem", None))
-        return importlib.import_module(f"mpibreg.cli.{command}").run(arguments)
+        given = parser.parse(command, words)
+        _catch_misspelled_command(given.get("problem"))
+        if command not in INSTRUMENTS:
+            return importlib.import_module(COMMANDS[command].module).run(given)
+        from mpibreg.cli import solve
+
+        # Its module is loaded only after the ranks have joined, since it brings NumPy.
+        return solve.run(given, command, lambda *rest: importlib.import_module(_INSTRUMENT).make_job(command, *rest))
     except KeyboardInterrupt:
         return 130
     except MemoryError as error:
@@ -54,4 +59,4 @@ def _run(command: str, words: list[str], speaks: bool) -> int:
 
 def _catch_misspelled_command(word: str | None) -> None:
     if word and word.isalpha() and not Path(word).exists():
-        raise InputError(f"{word} is neither a file nor a command. The commands are {', '.join(parser.COMMANDS)}.")
+        raise InputError(f"{word} is neither a file nor a command. The commands are {', '.join(COMMANDS)}.")

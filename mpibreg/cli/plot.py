@@ -1,27 +1,30 @@
 """mpibreg plot"""
 
-import argparse
 from contextlib import ExitStack
 from pathlib import Path
 
-from mpibreg.cli.common import output_file
+from mpibreg.cli.commands import Plot
+from mpibreg.cli.instrument import ask_each
+from mpibreg.cli.output import output_file
 from mpibreg.errors import InputError, optional
+from mpibreg.option import Given
 from mpibreg.report.terminal import one_line, say
 from mpibreg.runlog.reader import open_run
 
 _FORMATS = ("png", "pdf", "svg", "jpg")
 
 
-def run(arguments: argparse.Namespace) -> int:
-    kind = Path(arguments.output).suffix.lower().removeprefix(".")
+def run(given: Given) -> int:
+    options = Plot(**given)
+    kind = Path(options.output).suffix.lower().removeprefix(".")
     if kind not in _FORMATS:
-        raise InputError(f"{arguments.output}: a figure can be written as .{', .'.join(_FORMATS)}.")
+        raise InputError(f"{options.output}: a figure can be written as .{', .'.join(_FORMATS)}.")
     optional("matplotlib", "plot", "plot")
     from mpibreg.report.plots import draw
 
     with ExitStack() as stack:
-        runs = [stack.enter_context(open_run(path)) for path in arguments.runs]
-        with output_file(arguments, arguments.runs) as stream:
-            draw(runs, arguments.only).savefig(stream, format=kind, dpi=110)
-    say(f"Wrote {one_line(arguments.output)}")
+        runs = [stack.enter_context(open_run(path)) for path in options.runs]
+        with output_file(options, options.runs) as stream:
+            draw(runs, options.only, *ask_each("compare", runs[0])[:1]).savefig(stream, format=kind, dpi=110)
+    say(f"Wrote {one_line(options.output)}")
     return 0

@@ -1,45 +1,46 @@
 """mpibreg replay"""
 
-import argparse
 import math
 
-from mpibreg.cli.common import problem_of
-from mpibreg.deconvolution.job import Task
+from mpibreg.deconvolution.job import Deblurring
+from mpibreg.deconvolution.options import AS_RELEASED, ImageOptions
+from mpibreg.deconvolution.problem import ImageProblem
 from mpibreg.engine.replay import TOLERANCE, Replay
 from mpibreg.errors import InputError
 from mpibreg.model.geometries import GEOMETRIES
 from mpibreg.model.losses import LOSSES
-from mpibreg.problems.problem import AS_RELEASED, Problem
+from mpibreg.option import Given
+from mpibreg.options import SolverOptions
 from mpibreg.problems.sources import held
 from mpibreg.report.terminal import say
 from mpibreg.runlog.reader import dataset, open_run, support
 from mpibreg.settings import Settings
 
 
-def run(arguments: argparse.Namespace) -> int:
-    with open_run(arguments.run) as log:
+def run(given: Given) -> int:
+    with open_run(given["run"]) as log:
         if log.attrs["loss"] not in LOSSES or log.attrs["geometry"] not in GEOMETRIES:
             raise InputError(f"{log.path} used a loss or a geometry from Python code, which replay cannot load.")
         if dataset(log, "image"):
             raise InputError(
                 f"{log.path} is a stack or a volume. One worker solved each piece, so there is nothing to replay."
             )
-        problem = problem_of(arguments)
+        problem = ImageProblem.among(given)
         if problem.built_in:
             if not log.attrs["inputs"]:
                 raise InputError(f"{log.path} was solved from Python. Give its rows, in order, as --matrix and --data.")
-            problem = Problem(**log.attrs["inputs"])
-        options = log.attrs["settings"]
+            problem = ImageProblem.among(log.attrs["inputs"])
+        logged, mask = log.attrs["settings"], support(log)
         if problem.is_picture:
-            options = AS_RELEASED | options
-            task = Task(
-                problem.picture(options), options, held("support", mask) if (mask := support(log)) is not None else None
+            options = ImageOptions.among(AS_RELEASED | logged)
+            picture = problem.picture(options)
+            job = Deblurring(picture, options, None if mask is None else held("support", mask)).piece_job(
+                picture.pieces[0]
             )
-            job = task.job()
             settings, source = job.settings, job.open_source()
         else:
-            settings = Settings.of(options, support(log))
-            source = problem.open(settings.objective.loss, settings.cluster.storage)
+            settings = Settings.of(SolverOptions.among(logged), mask)
+            source = problem.open(settings.objective.loss, settings.options.storage)
         replay = Replay(log, source, settings)
         if not replay.possible:
             return _check_solution(replay.objective_at_solution(), log.objective)

@@ -1,22 +1,10 @@
 """Which axes of an image are space, and which count separate frames."""
 
+from mpibreg.deconvolution.options import ALL_SPACE
 from mpibreg.errors import InputError
-from mpibreg.formats.coordinates import UNKNOWN
-
-SPACE, FRAMES = "ZYX", "TC"
-ALL_SPACE = "space"
-"""The value of --axes that takes every axis for space, whatever the file says."""
+from mpibreg.formats.coordinates import FRAMES, SPACE, UNKNOWN
 
 _COLOURS = 4  # an axis this short, and as long in the PSF, may well be channels
-
-
-def spelled(given: str) -> str:
-    axes = given.upper().replace("S", "C")
-    if given == ALL_SPACE:
-        return given
-    if len(set(axes)) < len(axes) or not set(axes) <= set(SPACE + FRAMES) or not set(axes) & set(SPACE):
-        raise InputError(f"--axes takes a letter for each axis out of T, C, Z, Y and X, such as CZYX, not {given!r}.")
-    return axes
 
 
 def of_image(name: str, shape: tuple[int, ...], said: str, given: str | None, psf: tuple[int, ...] | None) -> str:

@@ -1,25 +1,15 @@
 """Data, result and residual of a deblurred image, in the window of it that the log keeps."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.signal import fftconvolve
 
-from mpibreg.arrays import Array
 from mpibreg.model.grid import Grid
+from mpibreg.report.comparison import Comparison
 from mpibreg.report.solution import Solution
 from mpibreg.runlog.reader import Run, dataset
 
 
-class Comparison(NamedTuple):
-    data: Array
-    result: Array
-    residual: Array  # data − prediction; for counts, in standard deviations
-
-
-def compare(run: Run) -> Comparison | None:
-    if not dataset(run, "preview"):
-        return None
+def of_preview(run: Run) -> Comparison:
     data, background, psf, window, margins = (
         dataset(run, f"preview/{name}")[...] for name in ("data", "background", "psf", "window", "margins")
     )
@@ -38,4 +28,4 @@ def compare(run: Run) -> Comparison | None:
     residual = (data - prediction) / (
         np.sqrt(np.maximum(prediction, 1e-9 * prediction.max() + 1e-300)) if counts else 1
     )
-    return Comparison(data, frame[tuple(slice(*ends) for ends in window)].reshape(data.shape), residual)
+    return Comparison(data, frame[tuple(slice(*ends) for ends in window)].reshape(data.shape), residual, counts)

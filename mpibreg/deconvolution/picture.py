@@ -8,6 +8,7 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.deconvolution import axes, psf, tiles
+from mpibreg.deconvolution.options import Imaging
 from mpibreg.deconvolution.tiles import Piece, Region, extent
 from mpibreg.errors import InputError
 from mpibreg.formats.files import reading
@@ -16,7 +17,6 @@ from mpibreg.model.grid import Grid
 from mpibreg.model.losses import Loss
 from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.measurements import Measurements
-from mpibreg.settings import Imaging
 
 _PREVIEW = 512  # pixels a side
 _SAME_SPACING = 0.02  # files round their pixel sizes

@@ -46,11 +46,11 @@ class BlurSource(Source):
 
     def _single_will_do(self, settings: Settings | None) -> bool:
         assert settings
-        if settings.cluster.storage:
-            return settings.cluster.storage == "float32"
+        if settings.options.storage:
+            return settings.options.storage == "float32"
         # With no smoothing, x can grow without limit where the margin is hardly seen.
         tame = isinstance(settings.objective.loss, CountLoss) and (settings.objective.roughness or not self.is_open)
         counted = _SINGLE_COUNTS[0] <= self.b.max() <= _SINGLE_COUNTS[1] and not (self.b[::97] % 1).any()
         return bool(
-            tame and counted and self.b.size >= _SINGLE_FROM and settings.limits.tol >= _SINGLE_GAP * self.b.mean()
+            tame and counted and self.b.size >= _SINGLE_FROM and settings.options.tol >= _SINGLE_GAP * self.b.mean()
         )

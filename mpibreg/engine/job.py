@@ -1,56 +1,58 @@
-"""A job, and how to run one inside this process: on the real clock or on a simulated one."""
+"""The two ways to share work that an instrument can pick from: one problem split by rows, or a queue of pieces."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
-from threadpoolctl import threadpool_limits
+from typing import Any, Generic, TypeVar
 
 from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.queue import PieceQueue
-from mpibreg.engine.outcome import Observer, Outcome, Result
+from mpibreg.engine.outcome import Findings, Observer, Outcome, Result
+from mpibreg.engine.pieces import Pieces
 from mpibreg.engine.signals import StopRequest
-from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
-from mpibreg.engine.worker.cores import Place
+from mpibreg.engine.transport.links import Link
+from mpibreg.engine.transport.messages import CHUNK_COLUMNS
+from mpibreg.engine.worker.piece_worker import PieceWorker
 from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
 from mpibreg.formats.stored import Opener
+from mpibreg.problems.partition import Partition
 from mpibreg.problems.problem import read_start
-from mpibreg.problems.sources import MatrixSource, OperatorSource, Source
+from mpibreg.problems.sources import MatrixSource, NoRows, Source
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
-_OF_THE_CLUSTER = ("log", "output", "resume", "overwrite", "slow", "pace", "stall_timeout", "drop_stalled", "balance")
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class Caller:
+    """What the command line or the Python API adds to a job."""
+
+    observer: Observer = Observer()
+    stop: StopRequest = field(default_factory=StopRequest)
+    attributes: Mapping[str, Any] = field(default_factory=dict)  # more for the log
+    owns_process: bool = False
+    """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
+    afterwards: Callable[[Result], None] = lambda result: None
+    """Called on rank 0 once the log is closed, while the other ranks still watch over it."""
+    wants_x: bool = False
+    """Whether `Result.x` is to hold a result that was solved in pieces, which otherwise stays in the log."""
 
 
 @dataclass(frozen=True)
 class Job:
     settings: Settings
-    open_source: Callable[[], Source]
-    """Called on the workers only."""
-    start: Opener | None = None
-    attributes: dict[str, Any] = field(default_factory=dict)
-    datasets: Callable[[], dict[str, Array]] = dict
-    """More for a new log, asked for on rank 0 only."""
-    readable: Callable[[], bool] = lambda: True
-    """Whether the problem's files are still as they were."""
-    observer: Observer = Observer()
-    stop: StopRequest = field(default_factory=StopRequest)
-    owns_process: bool = False
-    """Nothing runs after the job, so a worker that does not stop may be aborted at once."""
-    afterwards: Callable[[Result], None] = lambda result: None
-    """Called on rank 0 once the log is closed, while the other ranks still watch over it."""
-    sink: Array | None = None
-    """Gets a solution that is solved in pieces, where there is to be one in memory."""
+    attributes: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # more for the log
+    datasets: Callable[[], dict[str, Array]] = field(default=dict, kw_only=True)  # for a new log; asked for on rank 0
+    caller: Caller = field(default_factory=Caller, kw_only=True)
 
     def claim_log(self, workers: int) -> Writer:
-        writer = Writer(self.settings.logging, workers)
+        writer = Writer(self.settings.options, workers)
         try:
             if writer.previous:
                 resume.check_options(writer, self.settings)
@@ -59,42 +61,29 @@ class Job:
             raise
         return writer
 
+
+@dataclass(frozen=True)
+class ReadyJob(Job, ABC):
+    """What the transports need of either way."""
+
+    @abstractmethod
+    def source(self) -> Source: ...
+
+    @abstractmethod
+    def worker(self, position: Position, source: Source) -> Any: ...
+
+    @abstractmethod
+    def lead(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Outcome: ...
+
     def run_central(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Result:
-        """Play the central machine's part."""
-        self.settings.check_sizes(layout.columns, len(pool.ranks))
-        if not layout.partition.rows:
-            raise InputError("The problem has no rows.")
-        if self.settings.cluster.balance and not layout.shared and len(pool.ranks) > 1:
-            raise InputError(
-                "balance moves rows between workers, so it needs a problem in files. Use the command line."
-            )
-        writer.check_space(layout.columns, layout.partition.rows)
-        start, grid = None, self.settings.grid
-        if self.start:
-            start = (
-                grid.extend(read_start(self.start, math.prod(grid.frame)))
-                if grid
-                else read_start(self.start, layout.columns)
-            )
-        layout = replace(layout, start=start, readable=self.readable, attributes=self.constants(layout, writer))
-        outcome = CentralMachine(pool, self.settings, layout, writer, self.observer).run()
-        self.observer.ended(outcome)
+        """Play rank 0's part."""
+        new = self.datasets() if writer.file and not writer.previous else {}
+        attributes = {**layout.attributes, **self.attributes, **self.caller.attributes, **new}
+        outcome = self.lead(pool, replace(layout, attributes=attributes), writer)
+        self.caller.observer.ended(outcome)
+        for warning in outcome.findings.warnings:
+            self.caller.observer.warn(f"warning: {warning}")
         return outcome.result
-
-    def run_queue(self, queue: PieceQueue) -> Result:
-        """Play the central machine's part for work that comes in pieces."""
-        outcome = queue.run()
-        if self.sink is not None and "image" in queue.writer.planned:
-            for i in range(len(self.sink)):
-                self.sink[i] = queue.writer.stored("image", i)
-        self.observer.ended(outcome)
-        return outcome.result
-
-    def constants(self, layout: Layout, writer: Writer) -> dict[str, Any]:
-        return layout.attributes | self.attributes | (self.datasets() if writer.file and not writer.previous else {})
-
-    def worker(self, position: Position, source: Source) -> Worker:
-        return Worker(position, source, self.settings, self.stop)
 
     def in_process_workers(self, source: Source, threads: tuple[int, ...]) -> list[Worker]:
         if isinstance(source, MatrixSource):
@@ -103,76 +92,78 @@ class Job:
         return [self.worker(Position(rank, *size, count), source) for rank, count in enumerate(threads, 1)]
 
     def pool(self, link: Link, heartbeat_timeout: float = math.inf) -> WorkerPool:
-        return WorkerPool(link, self.stop, self.settings.cluster.stall_timeout, heartbeat_timeout)
+        return WorkerPool(link, self.caller.stop, self.settings.options.stall_timeout, heartbeat_timeout)
 
 
-@contextmanager
-def numerics(threads: int) -> Iterator[None]:
-    """Keep BLAS to this rank's cores. Overflow is no warning, since the run checks its own numbers."""
-    keep_freed_memory()
-    with threadpool_limits(threads), np.errstate(all="ignore"):
-        yield
+@dataclass(frozen=True)
+class RowJob(ReadyJob):
+    """One problem, whose rows the workers share."""
+
+    open_source: Callable[[], Source]  # called on the workers only
+    start: Opener | None = None
+    readable: Callable[[], bool] = lambda: True  # whether the problem's files are still as they were
+    digest: Callable[[], str] = str  # of inputs that the checksum of the rows leaves out
+    review: Callable[[Result, Observer], Findings] | None = None  # a last look at the result, on rank 0
+
+    def source(self) -> Source:
+        return self.open_source()
+
+    def worker(self, position: Position, source: Source) -> Worker:
+        return Worker(position, source, self.settings, self.caller.stop)
+
+    def lead(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Outcome:
+        self.settings.check_sizes(layout.columns, len(pool.ranks))
+        if not layout.partition.rows:
+            raise InputError("The problem has no rows.")
+        if self.settings.options.balance and not layout.shared and len(pool.ranks) > 1:
+            raise InputError(
+                "balance moves rows between workers, so it needs a problem in files, or shared=True in Python."
+            )
+        writer.check_space(layout.columns, layout.partition.rows)
+        start, grid = None, self.settings.grid
+        if self.start:
+            start = read_start(self.start, math.prod(grid.frame) if grid else layout.columns)
+            start = grid.extend(start) if grid else start
+        digest = self.digest() if writer.file else ""
+        layout = replace(layout, start=start, readable=self.readable, digest=digest, review=self.review)
+        return CentralMachine(pool, self.settings, layout, writer, self.caller.observer).run()
 
 
-def keep_freed_memory() -> None:
-    """Once glibc has seen a block this large freed, it keeps twice as much for reuse.
+@dataclass(frozen=True)
+class QueueJob(ReadyJob):
+    """Many problems, each of which one worker solves."""
 
-    Otherwise each temporary vector goes back to the system and is faulted in again, page by page.
-    """
-    np.empty(31 << 20, np.uint8)
+    pieces: Pieces[Any, Any]
 
+    def source(self) -> Source:
+        """The transports take the size of a message from it."""
+        source = NoRows()
+        source.shared, source.columns, source.partition = True, CHUNK_COLUMNS, Partition(1)
+        return source
 
-def blas_threads(source: Source, threads: int) -> int:
-    """The fused loops bring their own threads, and BLAS's would spin against them. An operator may want BLAS's."""
-    return threads if isinstance(source, OperatorSource) else 1
+    def worker(self, position: Position, source: Source) -> PieceWorker:
+        return PieceWorker(position, self.pieces, self.settings, self.caller.stop)
 
-
-def run_here(job: Job) -> Result:
-    """Solve with one worker, in this process."""
-    threads = job.settings.cluster.threads or len(Place.here().cores)
-    job.afterwards(result := _run(job, (threads,), LocalLink))
-    return result
-
-
-def without_the_cluster(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that a worker solves a piece with."""
-    return {name: value for name, value in options.items() if name not in _OF_THE_CLUSTER}
-
-
-def solve_piece(job: Job) -> tuple[Outcome, dict[str, Any]]:
-    """In this process, with what rank 0 is to be told of it."""
-    outcomes, notes = list[Outcome](), list[str]()
-    result = run_here(replace(job, observer=Observer(note=notes.append, warn=notes.append, ended=outcomes.append)))
-    if result.status == "interrupted":
-        raise KeyboardInterrupt
-    bound = math.nan if result.lower_bound is None else result.lower_bound
-    facts = {"x": None, "lower_bound": bound, "epsilon": outcomes[0].epsilon, "path": outcomes[0].path, "notes": notes}
-    return outcomes[0], vars(result) | facts
+    def lead(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Outcome:
+        self.settings.check_ranks(len(pool.ranks))
+        writer.constants |= layout.attributes
+        queue = PieceQueue(self.pieces, pool, self.settings, writer, self.caller.observer)
+        pool.on_progress = queue.hear
+        for rank, worker in getattr(pool.link, "workers", {}).items():  # those in this process need no message
+            worker.tell = lambda stage, done, rank=rank: queue.hear(rank, stage, done)
+        outcome = queue.run()
+        if not self.caller.wants_x:
+            return outcome
+        return replace(outcome, result=replace(outcome.result, x=writer.whole("image").ravel()))
 
 
-def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float], cost: MessageCost = FREE) -> Result:
-    job = replace(job, attributes=job.attributes | {"simulated": True})
-    return _run(job, (1,) * workers, lambda dispatcher: SimulatedLink(dispatcher, stretch, cost))
+@dataclass(frozen=True)
+class SurveyedJob(Job, Generic[Found]):
+    """A job that depends on a first look at the data. Rank 0 takes it, and every rank gets what it found."""
 
+    survey: Callable[[Mapping[str, Any], Observer], Found]  # it gets the attributes of the log that is resumed, if any
+    job_for: Callable[[Found], ReadyJob]
 
-def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
-    with closing(job.claim_log(len(threads))) as writer:
-        try:
-            with job.stop.interrupting():
-                source = job.open_source()
-        except KeyboardInterrupt:
-            job.observer.ended(outcome := Outcome.before_the_start())
-            return outcome.result
-        link = connect(job.in_process_workers(source, threads))
-        sizes = (source.partition, source.columns, source.entries)
-        layout = Layout(
-            *sizes,
-            (1.0,) * len(threads),
-            source.shared,
-            threads,
-            threads[0],
-            spectrum=source.spectrum,
-            guess=source.guess,
-        )
-        with numerics(blas_threads(source, threads[0])):
-            return job.run_central(job.pool(link), layout, writer)
+    def ready(self, found: Found) -> ReadyJob:
+        job = self.job_for(found)
+        return replace(job, caller=self.caller, attributes={**self.attributes, **job.attributes})

@@ -13,7 +13,8 @@ from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import load, survey
 from mpibreg.engine.central.machine import COPIES
 from mpibreg.engine.central.pool import WorkerPool
-from mpibreg.engine.job import Job, numerics
+from mpibreg.engine.job import RowJob
+from mpibreg.engine.local import numerics
 from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import SimulatedLink
@@ -47,7 +48,7 @@ class Replay:
         self.news = deque(event for event in events if event[1] in (SLOW, QUICK, LATE))
         self.with_copies = {leg for _, kind, leg in events if kind == COPIES}
         self.stored = deque(enumerate(run.iterates["k"][:].tolist()))
-        self.verdict, self.algorithm = Verdict(), ALGORITHMS[settings.method.algorithm]
+        self.verdict, self.algorithm = Verdict(), ALGORITHMS[settings.options.algorithm]
         self.method: Method
         self.link: SimulatedLink
         self.pool: WorkerPool
@@ -89,7 +90,7 @@ class Replay:
     def _begin(self, rows: list[tuple[Any, ...]], state: State, check: bool = False) -> None:
         numbers, _, workers, shares, counts, threads = zip(*rows)
         self.link = SimulatedLink(
-            Job(self.settings, lambda: self.source).in_process_workers(self.source, threads), lambda *_: 1.0
+            RowJob(self.settings, lambda: self.source).in_process_workers(self.source, threads), lambda *_: 1.0
         )
         self.pool = WorkerPool(self.link, StopRequest(), math.inf)
         loaded = load(self.pool, shares, check)

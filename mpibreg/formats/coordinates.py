@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+SPACE, FRAMES = "ZYX", "TC"
 UNKNOWN = "Q"
-"""An axis whose file does not say what it is. The others are T, C, Z, Y and X."""
+"""An axis whose file does not say what it is."""
 
 _MICROMETRES = {"pm": 1e-6, "å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _MICROMETRES |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0)

@@ -89,3 +89,6 @@ class Method(Protocol):
         """Take SLOW, QUICK or LATE. The log keeps these, so that a run can be replayed with no clock."""
 
     def state(self) -> State: ...
+
+    def close(self) -> None:
+        """Let go of what refers back to the method, so that its vectors are freed with it. `state` still works."""

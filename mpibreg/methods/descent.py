@@ -12,7 +12,7 @@ from mpibreg.arrays import ROUNDING, Vector
 from mpibreg.methods import descent_kernels as kernels
 from mpibreg.methods.base import Setup, State
 from mpibreg.methods.pairs import Pairs, pair_count
-from mpibreg.methods.vectors import sweep
+from mpibreg.methods.sweep import sweep
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Sample, ray_step
 

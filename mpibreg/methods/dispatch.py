@@ -64,6 +64,9 @@ class Dispatcher:
         self.late.discard(worker)
         self.busy.pop(worker).done(reply)
 
+    def close(self) -> None:
+        self.busy, self.queues, self.awaited = {}, {}, tuple
+
     def refill(self, worker: int) -> None:
         queue = self.queues[worker]
         while queue and worker not in self.busy:

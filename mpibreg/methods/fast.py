@@ -16,7 +16,7 @@ from mpibreg.methods.loss_sum import LossSum
 from mpibreg.methods.pairs import Pairs
 from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate
-from mpibreg.methods.vectors import sweep
+from mpibreg.methods.sweep import sweep
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.totals import Totals
@@ -164,6 +164,10 @@ class Fast:
         if not self.best:
             return self.carried | {"x": self.x}
         return {"x": self.best.x, "subset_steps": np.array([-1]), **self.descent.state()}
+
+    def close(self) -> None:
+        self.phases.close()
+        self.dispatcher.close()
 
     def _resume(self, arrived: int | None = None) -> Sequence[Order]:
         next(self.phases)

@@ -4,7 +4,8 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.methods.base import State
-from mpibreg.methods.vectors import add_dots, each, sweep
+from mpibreg.methods.sweep import sweep
+from mpibreg.methods.vectors import add_dots, each
 from mpibreg.model.objective import Sample
 from mpibreg.threads import Threads
 

@@ -115,6 +115,9 @@ class Driver:
     def state(self) -> State:
         return {"x": self.x}
 
+    def close(self) -> None:
+        pass
+
     def _collect(self, probe: LossSum, worker: int, reply: Reply) -> None:
         if worker in probe.waiting and worker not in self.unasked:
             probe.add(worker, reply.value, reply.second)

@@ -51,7 +51,7 @@ class Jacobi:
 
 
 class Filtered:
-    """For an A whose AᵀA is close to a convolution in each plane of x, as a projector's is. R's Hessian is one too."""
+    """For an A whose AᵀA is close to a convolution in each plane of x. R's Hessian is one too."""
 
     def __init__(self, setup: Setup, curvature: Vector) -> None:
         assert setup.spectrum

@@ -16,7 +16,8 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import SUBSET, Order, Reply, Setup, State
 from mpibreg.methods.dispatch import Dispatcher, Phase, Task
-from mpibreg.methods.vectors import each, larger, smaller, sweep
+from mpibreg.methods.sweep import sweep
+from mpibreg.methods.vectors import each, larger, smaller
 from mpibreg.model.losses import CountLoss
 
 _MOST_SUBSETS, _FEWEST_SUBSETS = 48, 16

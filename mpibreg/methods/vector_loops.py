@@ -1,6 +1,7 @@
 """The compiled forms of the helpers in `vectors`, so that the compiler can take its kernels as they are."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,14 @@ from numba.extending import overload, register_jitable
 
 from mpibreg.arrays import Vector
 from mpibreg.loops import compiled
-from mpibreg.methods import descent_kernels, pairs, subsets, vectors
+from mpibreg.methods import vectors
 
 _BLOCK = 1024  # to fit the first level of the cache
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_KERNELS = (
-    descent_kernels.set_diagonal,
-    descent_kernels.scale_residual,
-    descent_kernels.step,
-    pairs.store,
-    subsets.update,
-)
 
 
-def _over_blocks(kernel: vectors.Kernel) -> Any:
+@cache
+def compiled_loop(kernel: vectors.Kernel) -> Any:
     register_jitable(fastmath={"contract", "nsz"}, error_model="numpy")(kernel)
 
     def loop(start: int, stop: int, count: int, arguments: tuple) -> Vector:
@@ -31,13 +26,6 @@ def _over_blocks(kernel: vectors.Kernel) -> Any:
         return totals
 
     return compiled(uses=(kernel, vectors))(loop)
-
-
-_LOOPS: dict[Any, Any] = {kernel: _over_blocks(kernel) for kernel in _KERNELS}
-
-
-def run_blocks(kernel: vectors.Kernel, start: int, stop: int, count: int, arguments: tuple) -> Vector:
-    return _LOOPS[kernel](start, stop, count, arguments)
 
 
 def _stands_for(helper: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

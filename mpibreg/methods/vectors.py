@@ -11,24 +11,9 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.threads import Threads, spans
 
-BLOCK = 16384
 Kernel = Callable[[int, int, Vector, Any], None]
 """It takes where its block starts and stops, `totals`, and a tuple of everything else."""
-
-
-def sweep(kernel: Kernel, threads: Threads | None, size: int, count: int, *arguments: Any) -> Vector:
-    """Run a kernel over all blocks, and return its `count` totals. With no threads, NumPy runs it."""
-    if threads is None:
-        totals = np.zeros(count)
-        for start in range(0, size, BLOCK):
-            kernel(start, min(start + BLOCK, size), totals, arguments)
-        return totals
-    from mpibreg.methods.vector_loops import run_blocks
-
-    first, *others = threads.map(lambda span: run_blocks(kernel, *span, count, arguments), spans(size))
-    return sum(others, first)
 
 
 def each(size: int) -> Iterable[Any]:

@@ -1,4 +1,4 @@
-"""The grid of unknowns: the frame that the camera saw, and the margin from which light falls into it."""
+"""The grid of unknowns: the frame that the user gets, and a margin around it on which the data also depend."""
 
 import math
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from mpibreg.model.totals import Totals
 
 _CACHED = 16384  # entries at a time, so that temporaries stay in the cache
 _TINY = 1e-300
-_ZERO_COUNT = 0.02  # of a typical count; from 0.01 to 0.05 does about as well on tomography
+_ZERO_COUNT = 0.02  # of a typical count; from 0.01 to 0.05 does about as well on emission data
 _BRIGHT = 5.0  # times the geometric mean; a mean above that is the work of a few bright rows
 
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.model.pair_costs import huber, relative
 from mpibreg.threads import Threads
 
 Sides = tuple[slice, ...]
@@ -20,20 +21,6 @@ class Penalty(NamedTuple):
     curvature: Vector  # the diagonal of the Hessian, or of a quadratic that lies above R
 
 
-def huber(p: Any, q: Any, edge: float, _: float) -> tuple[Any, Any, Any]:
-    """A pair's cost, with its slope and curvature in p. NumPy and the compiled loops share these formulas."""
-    d = p - q
-    slope = np.minimum(np.maximum(d, -edge), edge)
-    return slope * (d - slope / 2), slope, 1 / np.maximum(np.abs(d) * (1 / edge), 1.0)
-
-
-def relative(p: Any, q: Any, gamma: float, epsilon: float) -> tuple[Any, Any, Any]:
-    d = p - q
-    inverse = 1 / (p + q + gamma * np.abs(d) + (epsilon + 1e-150))
-    ratio, share = d * inverse, (2 * q + epsilon) * inverse
-    return d * ratio, ratio * (1 + share), 2 * share * share * inverse
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Roughness(ABC):
     formula: ClassVar[Any]
@@ -42,7 +29,7 @@ class Roughness(ABC):
     weight: float  # β
     axis_weights: tuple[float, ...] = ()  # for voxels that are not cubes; all 1 if empty
     ends: tuple[Vector | None, Vector | None] = field(default=(None, None), repr=False)
-    """For a slab, the fixed planes before its first and after its last."""
+    """Where x is a part of a larger volume: the fixed planes before its first and after its last."""
     threads: Threads | None = field(default=None, repr=False)  # given where the compiled loops are wanted
 
     @property
@@ -86,7 +73,8 @@ class Roughness(ABC):
         if self.threads:
             from mpibreg.model.roughness_loops import evaluate
 
-            return evaluate(self, x, self.threads)
+            formula = (type(self).formula is huber, *map(float, self.parameters))
+            return Penalty(*evaluate(x, self.shape, self.weights(), formula, self.threads))
         image, value, formula = x.reshape(self.shape), 0.0, type(self).formula
         gradient, curvature = np.zeros(self.shape), np.zeros(self.shape)
         for weight, low, high in self.sides():

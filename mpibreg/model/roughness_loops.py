@@ -4,22 +4,24 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.loops import compiled
-from mpibreg.model.roughness import Huber, Penalty, Roughness, huber, relative
+from mpibreg.model.pair_costs import huber, relative
 from mpibreg.threads import Threads, spans
 
 _RUN = 1024  # entries: they stay in the first cache, and a vectorised loop's scalar ends count for little
 _huber, _relative = compiled("contract")(huber), compiled("contract")(relative)
 
 
-def evaluate(roughness: Roughness, x: Vector, threads: Threads) -> Penalty:
-    missing = 3 - len(roughness.shape)
-    shape, weights = (1,) * missing + tuple(roughness.shape), np.array((0.0,) * missing + roughness.weights())
-    gradient, curvature = np.empty_like(x), np.empty_like(x)
-    formula, lines = (isinstance(roughness, Huber), *map(float, roughness.parameters)), x.size // shape[2]
+def evaluate(
+    x: Vector, shape: tuple[int, ...], along: tuple[float, ...], formula: tuple, threads: Threads
+) -> tuple[float, Vector, Vector]:
+    """`along` has β for each axis. `formula` says whether the cost is Huber's, and has its two parameters."""
+    missing = 3 - len(shape)
+    shape, weights = (1,) * missing + tuple(shape), np.array((0.0,) * missing + along)
+    gradient, curvature, lines = np.empty_like(x), np.empty_like(x), x.size // shape[2]
     values = threads.map(
         lambda span: _lines(*span, x, gradient, curvature, shape, weights, formula), spans(lines, shape[2])
     )
-    return Penalty(sum(values) / 2, gradient, curvature)
+    return sum(values) / 2, gradient, curvature
 
 
 @compiled("reassoc", "contract", uses=(huber,))

@@ -8,25 +8,23 @@ import numpy as np
 
 from mpibreg import memory
 from mpibreg.arrays import Array, Vector
-from mpibreg.errors import InputError
 
 _ATTENUATION = 3.5  # across the field of view: 36 cm of water, for the photons of PET
 
 
 @dataclass(frozen=True)
 class Example:
-    A: Any  # None for a blur, which has `psf` instead
+    A: Any
     b: Array
     truth: Array
     options: dict[str, Any]
-    psf: Array | None = None
     background: Vector | None = None
 
 
 def paper(size: int = 100, rows: int | None = None, seed: int = 0) -> Example:
     """The paper's recipe: uniform A and signal, and Poisson noise of rate 1 on top."""
     random = np.random.default_rng(seed)
-    A, truth = random.random(_fitting(rows or 2 * size, size)), random.random(size)
+    A, truth = random.random(fitting(rows or 2 * size, size)), random.random(size)
     return Example(A, A @ truth + random.poisson(1, len(A)), truth, {"loss": "kl", "l1": 0.01})
 
 
@@ -34,7 +32,7 @@ def tomography(size: int = 48, rows: int | None = None, seed: int = 0) -> Exampl
     """Emission counts from a phantom, seen in parallel beams."""
     bins = int(np.ceil(size * np.sqrt(2))) + 2
     angles = max(1, rows // bins) if rows else size * 15 // 8
-    _fitting(9 * angles, size * size)
+    fitting(9 * angles, size * size)
     A = projector(size, angles, bins, (bins - 1) / 2)
     A = A[np.flatnonzero(A.sum(axis=1) > 1e-9)]
     truth = phantom(size)
@@ -47,7 +45,7 @@ def emission(size: int = 128, rows: int | None = None, seed: int = 0, counts: fl
     """A PET slice: an oval body with attenuation and six lesions, and as many counts from background as from it."""
     bins = int(np.ceil(size * np.sqrt(2))) + 2
     angles = max(1, rows // bins) if rows else size * 25 // 16
-    _fitting(9 * angles, size * size)
+    fitting(9 * angles, size * size)
     random, axis = np.random.default_rng(seed), (np.arange(size) - (size - 1) / 2) / size
     body = np.hypot(axis / 0.42, axis[:, None] / 0.3) < 1
     truth = body.astype(float)
@@ -62,25 +60,6 @@ def emission(size: int = 128, rows: int | None = None, seed: int = 0, counts: fl
     b = random.poisson(A @ truth.ravel() + background).astype(float)
     options = {"loss": "poisson", "shape": truth.shape, "smooth": 3.0, "penalty": "relative"}
     return Example(A, b, truth, options, background=background)
-
-
-def deblur(size: int = 128, rows: int | None = None, seed: int = 0) -> Example:
-    """Photon counts from a phantom and a few stars, behind a Gaussian blur."""
-    from mpibreg.deconvolution.blur import Blur
-
-    if rows:
-        raise InputError("deblur has a row for each pixel, so it takes --size and no --rows.")
-    _fitting(10 * size, size)
-    random = np.random.default_rng(seed)
-    truth = 10 + 200 * phantom(size)
-    truth.flat[random.integers(truth.size, size=size // 4)] += 3000
-    bell = np.exp(-(np.arange(-7, 8) ** 2) / 8)
-    psf = np.outer(bell, bell) / bell.sum() ** 2
-    # Rounded, or the FFT's last digits would pick the generator's algorithm, which changes at a mean of 10.
-    b = random.poisson(Blur(psf, truth.shape, np.arange(truth.size)).matvec(truth.ravel()).round(9)).reshape(
-        truth.shape
-    )
-    return Example(None, b.astype(float), truth, {"loss": "poisson", "shape": truth.shape}, psf)
 
 
 def least_squares(size: int = 50, rows: int | None = None, seed: int = 0) -> Example:
@@ -105,17 +84,17 @@ def hellinger(size: int = 50, rows: int | None = None, seed: int = 0) -> Example
 def phase(size: int = 8, rows: int | None = None, seed: int = 0) -> Example:
     """A planted signal, from the squares of Gaussian measurements."""
     random = np.random.default_rng(seed)
-    A, truth = random.standard_normal(_fitting(rows or 12 * size, size)), random.standard_normal(size)
+    A, truth = random.standard_normal(fitting(rows or 12 * size, size)), random.standard_normal(size)
     return Example(A, (A @ truth) ** 2, truth, {"loss": "phase", "l1": 0.001})
 
 
 def _regression(random: np.random.Generator, truth: Vector, rows: int | None, options: dict[str, Any]) -> Example:
-    A = random.standard_normal(_fitting(rows or 4 * truth.size, truth.size))
+    A = random.standard_normal(fitting(rows or 4 * truth.size, truth.size))
     b = A @ truth + 0.1 * random.standard_normal(len(A))
     return Example(A, b, truth, {"loss": "least-squares", "l1": 0.5, **options})
 
 
-def _fitting(rows: int, columns: int) -> tuple[int, int]:
+def fitting(rows: int, columns: int) -> tuple[int, int]:
     memory.require(8 * rows * columns, "This example", "Give a smaller --size or fewer --rows.")
     return rows, columns
 
@@ -145,5 +124,5 @@ def projector(side: int, angles: int, bins: int, centre: float) -> Any:
 
 EXAMPLES: dict[str, Callable[..., Example]] = {
     make.__name__.replace("_", "-"): make
-    for make in (paper, tomography, emission, deblur, least_squares, nonnegative, hellinger, phase)
+    for make in (paper, tomography, emission, least_squares, nonnegative, hellinger, phase)
 }

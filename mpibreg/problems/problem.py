@@ -2,44 +2,39 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import h5py
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.deconvolution.axes import ALL_SPACE
-from mpibreg.deconvolution.picture import Picture
-from mpibreg.deconvolution.psf import GAUSSIAN
 from mpibreg.errors import InputError
 from mpibreg.formats.containers import open_hdf5
 from mpibreg.formats.files import locate, open_array, reading
 from mpibreg.formats.stored import Opener
 from mpibreg.model.losses import Loss
+from mpibreg.option import Given
+from mpibreg.options import Model
 from mpibreg.problems import examples
 from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.measurements import NAN, Measurements, flags
 from mpibreg.problems.sources import MatrixSource, held
-from mpibreg.settings import Imaging, imaging_of
 
 FORMAT, FORMAT_VERSION = "mpibreg-problem", 2
 FIRST_OPTIONS = ("loss", "geometry", "nonnegative", "l1", "shape", "smooth", "edge")  # those of format 1
-STORED_OPTIONS = (*FIRST_OPTIONS, "penalty", "gamma", "epsilon", *vars(Imaging()))
-AS_RELEASED = {"border": "zero", "axes": ALL_SPACE}
-"""What a PSF meant in version 0.1, and still means in the files of that version."""
-_ARRAYS = {"matrix": "A", "data": "b"} | {role: role for role in ("psf", "background", "mask", "support", "weights")}
 
 
 @dataclass(frozen=True)
 class Problem:
     """File names as the user gave them. A separate file replaces that part of the problem file."""
 
+    stored_options: ClassVar[tuple[str, ...]] = tuple(Model.declared())
+    forms_of_A: ClassVar[tuple[str, ...]] = ("matrix",)
+
     problem: str | None = None
     matrix: str | None = None
-    psf: str | None = None
     data: str | None = None
     background: str | None = None
     x0: str | None = None
@@ -47,15 +42,17 @@ class Problem:
     support: str | None = None
     weights: str | None = None
 
+    @classmethod
+    def among(cls, given: Given) -> Self:
+        return cls(**{part.name: given.get(part.name) for part in fields(cls)})
+
     @property
     def built_in(self) -> bool:
-        return not (self.problem or self.matrix or self.psf or self.data)
+        return not any(getattr(self, role) for role in ("problem", "data", *self.forms_of_A))
 
     def files(self) -> dict[str, str]:
-        named = {part.name: getattr(self, part.name) for part in fields(self)}
         words = {"background": self.background and _is_number(self.background), "mask": self._masks_nan()}
-        words["psf"] = (self.psf or "").startswith(GAUSSIAN)
-        return {role: spec for role, spec in named.items() if spec and not words.get(role)}
+        return {role: spec for role, spec in vars(self).items() if spec and not words.get(role)}
 
     def stamp(self) -> list[tuple[int, int]]:
         """It changes when a file that the workers read does."""
@@ -64,29 +61,25 @@ class Problem:
             return [(each.st_size, each.st_mtime_ns) for each in found]
         return []
 
-    def absolute(self) -> "Problem":
+    def absolute(self) -> Self:
         return replace(self, **{role: str(Path.cwd() / spec) for role, spec in self.files().items()})
 
-    def defaults(self) -> dict[str, Any]:
-        """The options that come with the problem."""
-        if self.built_in:
-            return dict(examples.paper().options)
-        specs, options = self._contents()
-        if self.matrix:
-            return {name: value for name, value in options.items() if name not in vars(Imaging())}
-        return AS_RELEASED | options if "psf" in specs and "border" not in options else options
+    def options(self, flags: Given) -> Given:
+        """The flags, over the options that come with the problem. Those that a flag makes pointless are dropped."""
+        own, dropped = self.defaults(), list[str]()
+        if flags.get("loss", own.get("loss")) != own.get("loss"):
+            dropped += ["geometry", "nonnegative"]
+        penalty = own.get("penalty", "quadratic")
+        if flags.get("smooth") == 0 or flags.get("penalty", penalty) != penalty:
+            dropped += ["edge", "penalty", "gamma", "epsilon"]
+        return {name: value for name, value in own.items() if name not in dropped} | flags
 
-    @property
-    def is_picture(self) -> bool:
-        return "psf" in self._openers()
+    def defaults(self) -> Given:
+        return dict(examples.paper().options) if self.built_in else self._contents()[1]
 
     def open(self, loss: Loss | None, storage: str | None) -> MatrixSource:
         """With no loss, only what every loss forbids is refused."""
         return MatrixSource(self._openers()["matrix"], self._measurements(), loss, storage)
-
-    def picture(self, options: Mapping[str, Any]) -> Picture:
-        kernel = self.psf if self.psf and "psf" not in self.files() else self._openers()["psf"]
-        return Picture(self._measurements(), kernel, *imaging_of(options))
 
     def opener(self, role: str) -> Opener | None:
         return self._openers().get(role)
@@ -114,14 +107,15 @@ class Problem:
         return (self.mask or "").lower() == NAN
 
     def _openers(self) -> dict[str, Opener]:
-        if self.matrix and self.psf:
-            raise InputError("Give --matrix or --psf, not both.")
-        specs = self._contents()[0]
-        if self.matrix or self.psf:
-            specs.pop("psf" if self.matrix else "matrix", None)
-        specs, gaps = specs | self.files() | ({"psf": self.psf} if self.psf else {}), bool(self.mask or self.psf)
+        named = {form: spec for form in self.forms_of_A if (spec := getattr(self, form))}
+        flags = " or ".join(f"--{form}" for form in self.forms_of_A)
+        if len(named) > 1:
+            raise InputError(f"Give {flags}, not both.")
+        stored = {role: spec for role, spec in self._contents()[0].items() if not (named and role in self.forms_of_A)}
+        gaps = bool(self.mask or named.keys() - {"matrix"})  # whether a table may have empty cells
         parts = {
-            role: opener(spec, role, gaps and role in ("data", "background", "weights")) for role, spec in specs.items()
+            role: opener(spec, role, gaps and role in ("data", "background", "weights"))
+            for role, spec in (stored | self.files() | named).items()
         }
         if self.background and _is_number(self.background):
             parts["background"] = held("--background", float(self.background))
@@ -132,12 +126,12 @@ class Problem:
             raise InputError(
                 f"{self.problem} has no /b. Add it, or give --data." if self.problem else "--data is missing."
             )
-        if "matrix" not in parts and "psf" not in parts:
+        if not parts.keys() & set(self.forms_of_A):
             where = f"{self.problem} has no /A. Add it, or give" if self.problem else "--data needs"
-            raise InputError(f"{where} --matrix or --psf.")
+            raise InputError(f"{where} {flags}.")
         return parts
 
-    def _contents(self) -> tuple[dict[str, str], dict[str, Any]]:
+    def _contents(self) -> tuple[dict[str, str], Given]:
         """The arrays and the options in the problem file."""
         if not self.problem:
             return {}, {}
@@ -149,9 +143,11 @@ class Problem:
                 )
             with open_hdf5(path) as file:
                 attributes = {
-                    name: _plain(file.attrs.get(name)) for name in (*STORED_OPTIONS, "format", "format_version")
+                    name: _plain(file.attrs.get(name)) for name in (*self.stored_options, "format", "format_version")
                 }
-                specs = {role: f"{path}:/{name}" for role, name in _ARRAYS.items() if name in file}
+                names = {role: role for role in (*self.forms_of_A, "background", "mask", "support", "weights")}
+                names |= {"matrix": "A", "data": "b"}
+                specs = {role: f"{path}:/{name}" for role, name in names.items() if name in file}
             if attributes["format"] == "mpibreg-run":
                 raise InputError(f"{path} is a run log, not a problem file. To look at it: mpibreg inspect {path}")
             if attributes["format"] == FORMAT and (attributes["format_version"] or 0) > FORMAT_VERSION:
@@ -160,7 +156,7 @@ class Problem:
                 )
             if isinstance(attributes["shape"], str):
                 attributes["shape"] = [int(size) for size in attributes["shape"].split("x")]
-        return specs, {name: attributes[name] for name in STORED_OPTIONS if attributes[name] is not None}
+        return specs, {name: attributes[name] for name in self.stored_options if attributes[name] is not None}
 
 
 def opener(spec: str, role: str, gaps: bool = False) -> Opener:

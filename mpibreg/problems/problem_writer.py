@@ -1,63 +1,27 @@
 """Write a problem file, a batch of rows at a time."""
 
-import json
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Callable
 from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from mpibreg.arrays import Array, batches
-from mpibreg.deconvolution.picture import Picture
-from mpibreg.formats.containers import COORDINATES
-from mpibreg.problems.problem import FIRST_OPTIONS, FORMAT, FORMAT_VERSION, STORED_OPTIONS
+from mpibreg.option import Given
+from mpibreg.problems.problem import FIRST_OPTIONS, FORMAT, FORMAT_VERSION
 from mpibreg.problems.sources import MatrixSource
 
 
 def write_problem(
-    stream: IO[bytes], source: MatrixSource | Picture, options: Mapping[str, Any], **arrays: Array | None
+    stream: IO[bytes], write_rows: Callable[[h5py.File], None], options: Given, **arrays: Array | None
 ) -> None:
     """A file that needs nothing newer has format 1, which older releases read too."""
     with h5py.File(stream, "w") as file:
-        file.attrs.update({name: options[name] for name in STORED_OPTIONS if options.get(name) is not None})
-        if isinstance(source, Picture):
-            _write_picture(file, source)
-        else:
-            file["b"] = source.b
-            _write_matrix(file, source)
-            arrays |= {"background": source.background if source.background.any() else None, "mask": source.masked}
-            arrays["weights"] = source.weights
+        file.attrs.update(options)
+        write_rows(file)
         file.update({name: array for name, array in arrays.items() if array is not None})
         newer = set(file.attrs) - set(FIRST_OPTIONS) or {"mask", "support", "weights"} & set(file)
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION if newer else 1)
-
-
-def _write_picture(file: h5py.File, picture: Picture) -> None:
-    """The image's own values, and the PSF as it is used. A file with no `border` has zeros outside the image."""
-    data, kernels, others = picture.data, picture.kernels, picture.measurements
-    file["psf"] = kernels[0] if len(kernels) == 1 else kernels
-    stored = file.create_dataset("b", data.shape, float)
-    for piece in picture.pieces:
-        counts, measurements = picture.measured(piece.kept, picture.notes)
-        measurements.read(counts, picture.loss, picture.notes)
-        stored[piece.kept] = data.region(piece.kept)
-    file.update(
-        {
-            name: open_(data.entries).whole()
-            for name, open_ in (("background", others.background), ("mask", others.mask), ("weights", others.weights))
-            if callable(open_)
-        }
-    )
-    for name in ("pedestal", "border", "axes"):
-        file.attrs.pop(name, None)
-    if len(picture.pieces) == 1:
-        file.attrs.setdefault("shape", picture.shape)
-    if picture.is_open or len(picture.pieces) > 1 or picture.grid(picture.pieces[0]).axis_weights:
-        file.attrs["border"] = "open" if picture.is_open else "zero"
-        stored.attrs[COORDINATES] = json.dumps(asdict(replace(data.coordinates, axes=picture.axes)))
-        if len(kernels) > 1:
-            file["psf"].attrs[COORDINATES] = json.dumps({"axes": "C" + "ZYX"[-kernels[0].ndim :]})
 
 
 def _batch(source: MatrixSource, rows: slice) -> Any:
@@ -70,7 +34,10 @@ def _batch(source: MatrixSource, rows: slice) -> Any:
     return source.stored.take(numbers, source.stored.precision(source.storage))
 
 
-def _write_matrix(file: h5py.File, source: MatrixSource) -> None:
+def write_matrix(source: MatrixSource, file: h5py.File) -> None:
+    background = source.background if source.background.any() else None
+    vectors = {"b": source.b, "background": background, "mask": source.masked, "weights": source.weights}
+    file.update({name: vector for name, vector in vectors.items() if vector is not None})
     stored, source.keep = source.stored, True
     assert stored is not None
     (m, n), dtype = stored.shape, stored.precision(source.storage)

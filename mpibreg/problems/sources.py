@@ -138,16 +138,6 @@ class NoRows(Source):
         return np.zeros((0, 0))
 
 
-class Pieces(NoRows):
-    """To the transport, a row is a piece of a stack or a slice, and `columns` sets the size of a message."""
-
-    shared = True
-
-    def __init__(self, count: int, columns: int) -> None:
-        super().__init__()
-        self.partition, self.columns = Partition(count), columns
-
-
 def held(name: str, array: Any) -> Opener:
     """An opener for an array that is already in memory."""
 

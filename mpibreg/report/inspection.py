@@ -3,9 +3,10 @@
 from collections import Counter
 from typing import Any
 
+from mpibreg.engine.outcome import Findings
 from mpibreg.report import summary
 from mpibreg.report.terminal import one_line
-from mpibreg.runlog.reader import Run, column_batches, rows_of
+from mpibreg.runlog.reader import Run, column_batches
 
 _TOLD = ("resume", "balance", "takeover", "rejoin", "drop")
 
@@ -22,7 +23,8 @@ def as_data(run: Run) -> dict[str, Any]:
     }
 
 
-def as_text(run: Run, everyone: bool) -> str:
+def as_text(run: Run, everyone: bool, more: list[str]) -> str:
+    findings = Findings.logged(run.attrs)
     data, settings = as_data(run), run.attrs["settings"]
     meaning = summary.MEANINGS.get(run.status, "")
     if run.status == "running" and not data["alive"]:
@@ -49,11 +51,10 @@ def as_text(run: Run, everyone: bool) -> str:
         f"run         {data['iterations']:,} arrivals, {data['epochs']:,} epochs, {data['seconds']:.3g} s{clock}",
         f"workers     {data['workers']:,}",
         f"command     {data['command']}",
+        *more,
+        *findings.lines,
+        *(f"warning:    {warning}" for warning in findings.warnings),
     ]
-    if "center" in data:
-        solved = sum(last - first for first, last, reach, *_ in rows_of(run, "slabs") if not reach)
-        slices = f"{solved:,} of {data['image']['shape'][0]:,} slices, from {data['first_slice']} on"
-        lines.append(f"scan        axis at bin {data['center']:.2f}; {slices}")
     if told := [f"{kind} x{data['events'][kind]}" for kind in _TOLD if kind in data["events"]]:
         lines.append(f"events      {', '.join(told)}")
     if data["dropped"]:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mpibreg.arrays import Array
-from mpibreg.deconvolution.comparison import Comparison, compare
 from mpibreg.errors import InputError
+from mpibreg.report.comparison import Comparison
 from mpibreg.report.export import grey_range
 from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line
@@ -21,10 +21,10 @@ _TIME_BINS = 300
 _MOST_BARS = 3000
 
 
-def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
+def draw(runs: Sequence[Run], wanted: Sequence[str] | None, comparison: Comparison | None = None) -> Figure:
     """Convergence shows all the runs. The other panels show the first, and by default those that it has are drawn."""
     run = runs[0]
-    has = {"comparison": bool(dataset(run, "preview")), "smoothing": bool(length(run, "path"))}
+    has = {"comparison": bool(comparison), "smoothing": bool(length(run, "path"))}
     cluster = run.attrs["workers"] > 1 or not (has["comparison"] or dataset(run, "image"))
     has |= {
         "convergence": not dataset(run, "image"),
@@ -48,8 +48,8 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
     rows = wide + -(-len(others) // columns)
     figure = Figure(figsize=(13 if wide else 6 * columns, 4.4 * rows), layout="constrained")
     strips = figure.subfigures(rows, squeeze=False)[:, 0]
-    if wide and (comparison := compare(run)):
-        _comparison(strips[0].subplots(1, 3), comparison, run.attrs["loss"] in ("poisson", "kl"))
+    if wide and comparison:
+        _comparison(strips[0].subplots(1, 3), comparison)
     for i, panel in enumerate(others):
         axes = strips[wide + i // columns].add_subplot(1, columns, i % columns + 1)
         if panel == "convergence":
@@ -62,12 +62,12 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None) -> Figure:
     return figure
 
 
-def _comparison(three: Sequence[Axes], comparison: Comparison, counts: bool) -> None:
-    reach = 4.0 if counts else float(np.nanmax(np.abs(comparison.residual))) or 1.0
-    titles = ("Data", "Result", "Residual" + ", in standard deviations" * counts)
+def _comparison(three: Sequence[Axes], comparison: Comparison) -> None:
+    reach = 4.0 if comparison.in_deviations else float(np.nanmax(np.abs(comparison.residual))) or 1.0
+    titles = (comparison.title, "Result", "Residual" + ", in standard deviations" * comparison.in_deviations)
     for axes, image, title, style in zip(
         three,
-        comparison,
+        comparison[:3],
         titles,
         (*(("gray", *grey_range(image)) for image in comparison[:2]), ("RdBu_r", -reach, reach)),
     ):

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.deconvolution.axes import SPACE
 from mpibreg.errors import InputError
-from mpibreg.formats.coordinates import Coordinates
+from mpibreg.formats.coordinates import SPACE, Coordinates
 from mpibreg.runlog.reader import Run, dataset
 
 
@@ -29,6 +28,11 @@ class Solution:
         self.axes = self.axes if len(self.axes) == len(self.shape) else SPACE[-len(self.shape) :]
         if self.stored.shape != self.whole_shape:
             self.stored = self.stored[...].reshape(self.whole_shape)
+
+    def __str__(self) -> str:
+        spacing, size = self.coordinates.spacing, " x ".join(f"{each:,}" for each in self.shape)
+        voxel = " x ".join(f"{spacing[axis]:.4g}" for axis in SPACE if axis in spacing)
+        return size + (f", in steps of {voxel} {self.coordinates.unit}".rstrip() if voxel else "")
 
     def whole(self) -> Array:
         return self.stored[...].reshape(self.shape)

@@ -70,3 +70,8 @@ def delay_lines(delays: dict[str, Array], everyone: bool = False) -> list[str]:
 def progress_line(seconds: float, iterations: int, objective: float | None, gap: float | None) -> str:
     value = "" if objective is None or math.isnan(objective) else f"  F {objective:.8g}"
     return f"{seconds:8.1f} s  k {iterations:,}{value}" + ("" if gap is None else f"  gap {gap:.1e}")
+
+
+def spell_seconds(seconds: float) -> str:
+    size, unit = (1, "s") if seconds < 100 else (60, "min") if seconds < 6000 else (3600, "h")
+    return f"{math.ceil(seconds / size)} {unit}"

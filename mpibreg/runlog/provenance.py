@@ -27,7 +27,7 @@ def provenance(settings: Settings, workers: int) -> dict[str, Any]:
         name, number = mpi.get_vendor()
         versions["mpi"] = f"{name} {'.'.join(map(str, number))}"
     return {
-        "algorithm": settings.method.algorithm,
+        "algorithm": settings.options.algorithm,
         "loss": objective.loss.name,
         "geometry": objective.geometry.name,
         "l1": objective.l1,

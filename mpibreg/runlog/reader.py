@@ -6,17 +6,18 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from mpibreg.arrays import Array, batches
 from mpibreg.errors import InputError
-from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, RARE_TABLES, TABLES
+from mpibreg.runlog.layout import DELAYS, FORMAT, FORMAT_VERSION, LATER_COLUMNS, RARE_TABLES, TABLES, columns_of
 from mpibreg.runlog.lock import is_being_written
 
 _JSON_ATTRIBUTES = ("settings", "inputs", "versions", "hosts")
+Row = TypeVar("Row")
 
 
 class Run:
@@ -120,8 +121,15 @@ def rows_of(run: Run, table: str) -> Iterator[tuple[Any, ...]]:
         yield from zip(*(column.tolist() for column in columns))
 
 
+def records(run: Run, table: str, row_type: type[Row]) -> list[Row]:
+    """The rows of a table that a dataclass declares. A column that the log lacks has its default."""
+    group = run._file.get(table, {})
+    stored = {name: group[name][:].tolist() for name in columns_of(row_type) if name in group}
+    return [row_type(**dict(zip(stored, map(_decoded, row)))) for row in zip(*stored.values())]
+
+
 def checkpoint(run: Run) -> dict[str, Array]:
-    """With the solution and its margin. A stack has none: it goes on from its pieces."""
+    """With the solution and its margin. A run in pieces has none: it goes on from those that are done."""
     if "checkpoint" not in run._file:
         return {}
     arrays = dict(run._file["checkpoint"]) | {
@@ -180,4 +188,8 @@ def _plain(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    return _decoded(value)
+
+
+def _decoded(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value

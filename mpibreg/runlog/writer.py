@@ -5,7 +5,7 @@ import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import h5py
 import numpy as np
@@ -13,12 +13,12 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError, RunError
 from mpibreg.memory import spell_bytes
+from mpibreg.options import SolverOptions
 from mpibreg.runlog.atomic import AtomicFile
 from mpibreg.runlog.delays import Delays
-from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, RARE_TABLES, TABLES
+from mpibreg.runlog.layout import FORMAT, FORMAT_VERSION, RARE_TABLES, TABLES, columns_of
 from mpibreg.runlog.lock import Lock
-from mpibreg.runlog.reader import Run, checkpoint, column_batches, length, rows_of, support
-from mpibreg.settings import Logging
+from mpibreg.runlog.reader import Row, Run, checkpoint, column_batches, dataset, length, records, rows_of, support
 
 _COST = 0.01  # the part of the run that batches may take
 _LEAST_PAUSE = 1.0  # seconds
@@ -40,16 +40,28 @@ class Snapshot:
     iterate: tuple[int, float, float, Vector] | None = None
 
 
+@dataclass(frozen=True)
+class Table(Generic[Row]):
+    rows: list[Row]  # with those of earlier jobs
+    unwritten: list[tuple[Any, ...]]
+    keep: bool
+
+    def append(self, row: Row) -> None:
+        self.unwritten.append(tuple(vars(row).values()))
+        if self.keep:
+            self.rows.append(row)
+
+
 class Writer:
     """Claims the log's path at once, but changes nothing there until the first `commit`.
 
     With no path it only keeps the delay statistics.
     """
 
-    def __init__(self, options: Logging, workers: int) -> None:
+    def __init__(self, options: SolverOptions, workers: int) -> None:
         self.options, self.workers = options, workers
         self.rows: dict[str, list[tuple[Any, ...]]] = {table: [] for table in TABLES}
-        self.written = dict.fromkeys(TABLES, 0)
+        self.tables, self.written = dict(TABLES), dict.fromkeys(TABLES, 0)
         self.delays = Delays(workers)
         self.previous: dict[str, Any] = {}
         """The attributes of the log that is resumed."""
@@ -105,6 +117,15 @@ class Writer:
         for columns in column_batches(run, "trace", "worker", "delay", "seconds"):
             self.delays.add(*columns)
 
+    def table(self, name: str, row_type: type[Row], keep: bool = True) -> Table[Row]:
+        """One more table, whose columns are a dataclass's fields. Without `keep` its rows do not stay in memory."""
+        self.tables[name], self.rows[name], self.written[name], earlier = columns_of(row_type), [], 0, []
+        if self.file and self.previous:
+            with Run(self.file.path) as run:
+                self.written[name] = len(dataset(run, f"{name}/{next(iter(self.tables[name]))}") or ())
+                earlier = records(run, name, row_type) if keep else []
+        return Table(earlier, self.rows[name], keep)
+
     def schedule(self, cost: float) -> None:
         """Set the time of the next batch, if it will take `cost` seconds."""
         if self.file:
@@ -157,6 +178,13 @@ class Writer:
         with h5py.File(self.file.path, "r", locking=False) as file:
             return file[name][index]
 
+    def whole(self, name: str) -> Array:
+        """Once its patches are written."""
+        if not self.file:
+            return self.in_memory[name]
+        with h5py.File(self.file.path, "r", locking=False) as file:
+            return file[name][...]
+
     def due(self) -> bool:
         return time.monotonic() >= self.deadline or len(self.rows["trace"]) > _MOST_ROWS
 
@@ -167,7 +195,7 @@ class Writer:
         if snapshot.iterate and snapshot.iterate[0] > self.last_iterate:
             # The newest iterate ends the table, until the next batch writes over it.
             self.rows["iterates"].append(snapshot.iterate)
-        batch = {table: _columns(table, rows) for table, rows in self.rows.items() if rows}
+        batch = {table: _columns(self.tables[table], rows) for table, rows in self.rows.items() if rows}
         for rows in self.rows.values():
             rows.clear()
         if trace := batch.get("trace"):
@@ -208,11 +236,11 @@ class Writer:
             self.lock.release()
 
 
-def _columns(table: str, rows: list[tuple[Any, ...]]) -> dict[str, Array]:
-    if table == "iterates":  # a record array would copy each of them twice
-        return {name: np.array(values, dtype) for (name, dtype), values in zip(TABLES[table].items(), zip(*rows))}
-    records = np.fromiter(rows, list(TABLES[table].items()), len(rows))
-    return {name: np.ascontiguousarray(records[name]) for name in TABLES[table]}
+def _columns(types: dict[str, str], rows: list[tuple[Any, ...]]) -> dict[str, Array]:
+    if "x" in types:  # a record array would copy each iterate twice
+        return {name: np.array(values, dtype) for (name, dtype), values in zip(types.items(), zip(*rows))}
+    packed = np.fromiter(rows, list(types.items()), len(rows))
+    return {name: np.ascontiguousarray(packed[name]) for name in types}
 
 
 def _write(
@@ -227,9 +255,10 @@ def _write(
     if "format" not in file.attrs:
         file.attrs["format"] = FORMAT
     columns = snapshot.iterate[-1].size if snapshot.iterate else 1
-    for table in TABLES:
+    for table in TABLES | batch:
         if table in batch or table not in RARE_TABLES:
-            _create(file, table, columns)
+            types = TABLES.get(table) or {name: values.dtype.str for name, values in batch[table].items()}
+            _create(file, table, types, starts[table], columns)
         for name, values in batch.get(table, {}).items():
             _put(file, f"{table}/{name}", values, starts[table])
     for name, values in ({f"delays/{name}": values for name, values in delays.items()} | snapshot.arrays).items():
@@ -243,15 +272,15 @@ def _write(
             file.attrs[name] = value
 
 
-def _create(file: h5py.File, table: str, columns: int) -> None:
+def _create(file: h5py.File, table: str, types: dict[str, str], rows: int, columns: int) -> None:
     """Make a table, or the columns of it that an older log lacks."""
     group = file.require_group(table)
-    for name, dtype in TABLES[table].items():
+    for name, dtype in types.items():
         if name not in group:
-            rows, row = len(group.get("k", ())), (columns,) if name == "x" else ()
+            row, unknown = (columns,) if name == "x" else (), rows and np.dtype(dtype).kind == "f"
             chunk = (max(1, 1024 // columns), min(columns, 1 << 17)) if row else (4096 if table == "trace" else 256,)
-            options = {"maxshape": (None, *row), "chunks": chunk, "fillvalue": np.nan if rows else None}
-            group.create_dataset(name, (rows, *row), dtype, **options)
+            options = {"maxshape": (None, *row), "chunks": chunk, "fillvalue": np.nan if unknown else None}
+            group.create_dataset(name, (max(rows, len(group.get("k", ()))), *row), dtype, **options)
 
 
 def _patch(file: h5py.File, planned: dict[str, Planned], patches: list[Patch]) -> None:
@@ -269,12 +298,12 @@ def _patch(file: h5py.File, planned: dict[str, Planned], patches: list[Patch]) -
 
 def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:
     """Write rows from `start` on, and end the dataset there."""
-    dataset = file.get(name)
-    if dataset is not None and dataset.chunks:
-        dataset.resize(start + len(values), axis=0)
-        dataset[start:] = values
-    elif dataset is not None and (dataset.shape, dataset.dtype) == (values.shape, values.dtype):
-        dataset[...] = values
+    stored = file.get(name)
+    if stored is not None and stored.chunks:
+        stored.resize(start + len(values), axis=0)
+        stored[start:] = values
+    elif stored is not None and (stored.shape, stored.dtype) == (values.shape, values.dtype):
+        stored[...] = values
     else:
         file.pop(name, None)
         file[name] = values

@@ -2,7 +2,6 @@
 
 import math
 import zlib
-from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,30 +12,17 @@ from mpibreg.errors import InputError
 from mpibreg.formats.files import locate, open_array, reading
 from mpibreg.formats.stored import InMemory, Sliced, Stored
 from mpibreg.model.losses import CountLoss, Loss
-from mpibreg.options import checked
 from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.sources import held
+from mpibreg.settings import loss_of
 from mpibreg.tomography import flat_fields
 from mpibreg.tomography.layouts import Angles, Raw, open_frames, open_scan
+from mpibreg.tomography.options import ReconstructOptions, Scanning
 
 FILES = ("flat", "dark", "mask", "weights", "background", "support", "x0")
 _LEAST_BINS = 4
 _TURNS = 2.05 * np.pi  # angles that span no more, with no unit given, are radians
 _BRIGHT_RIM = 1.2  # times the middle of the detector: the beam is brighter beside an object than behind it
-
-
-@dataclass(frozen=True)
-class Scanning:
-    center: float | None = None
-    slices: tuple[int | None, int | None] = (None, None)
-    slab: int | None = None
-    keep_rings: bool = False
-
-    @classmethod
-    def out_of(cls, options: dict[str, Any]) -> "Scanning":
-        """Take these options out of the others."""
-        given = {part.name: options.pop(part.name, None) for part in fields(cls)}
-        return cls(**{name: checked(name, value) for name, value in given.items() if value is not None})
 
 
 class Sinograms(NamedTuple):
@@ -169,27 +155,22 @@ class Scan:
             return stored.region(tuple(box))
 
 
-def scan_of_files(spec: str, files: dict[str, str], options: Scanning, loss: Loss) -> Scan:
-    """`files` has what the flags named, by role. Each replaces that part of the scan's own file."""
-    raw, named = open_scan(spec), dict(files)
-    if angles := named.pop("angles", None):
-        raw = raw._replace(angles=angles_of(angles, raw.views.shape[0]))
-    return _scan(raw, named, options, loss)
+def scan_of_files(spec: str, angles: str | None, options: ReconstructOptions) -> Scan:
+    """Each file that the options name replaces that part of the scan's own file."""
+    raw = open_scan(spec)
+    return _scan(raw._replace(angles=angles_of(angles, raw.views.shape[0])) if angles else raw, options)
 
 
-def scan_of_arrays(sinogram: Any, angles: Any, arrays: dict[str, Any], options: Scanning, loss: Loss) -> Scan:
+def scan_of_arrays(sinogram: Any, angles: Any, options: ReconstructOptions) -> Scan:
     views = held("sinogram", sinogram)(None)
     if isinstance(angles, str):
-        return _scan(Raw(views, angles=angles_of(angles, views.shape[0])), arrays, options, loss)
-    return _scan(
-        Raw(views, angles=Angles("angles", held("angles", angles)(None).whole().ravel(), "degrees")),
-        arrays,
-        options,
-        loss,
-    )
+        return _scan(Raw(views, angles=angles_of(angles, views.shape[0])), options)
+    return _scan(Raw(views, angles=Angles("angles", held("angles", angles)(None).whole().ravel(), "degrees")), options)
 
 
-def _scan(raw: Raw, given: dict[str, Any], options: Scanning, loss: Loss) -> Scan:
+def _scan(raw: Raw, options: ReconstructOptions) -> Scan:
+    given, loss = {role: options.given[role] for role in FILES if role in options.given}, loss_of(options)
+
     def opened(role: str, each: Any) -> Stored:
         if isinstance(each, str) and is_file(each):
             return open_frames(each, role)

@@ -1,171 +1,136 @@
-"""The pieces of a volume. It lives in the log, and passes through rank 0 a slab at a time, in messages of one plane."""
+"""The pieces of a volume. It lives in the log, and passes through rank 0 a slab at a time."""
 
 import math
-from collections.abc import Generator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from mpibreg.arrays import Array
-from mpibreg.engine.central.pool import WorkerPool
-from mpibreg.engine.central.queue import WORST_FIRST, Errand, PieceQueue
-from mpibreg.engine.outcome import SOLVED, Observer, Result
-from mpibreg.engine.transport import messages as m
-from mpibreg.runlog.layout import TABLES
+from mpibreg.engine.outcome import SOLVED, Findings, Result
+from mpibreg.engine.pieces import WORST_FIRST, Context, Pieces
+from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.writer import Writer
-from mpibreg.settings import Settings
 from mpibreg.tomography import seams
-from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.seams import Seams, Slab
-from mpibreg.tomography.volume import Calibration, Volume
+from mpibreg.tomography.volume import Calibration, SlabRow, SlabTask, SolvedSlab, Volume
 
 _STRAIN = 0.1  # of --tol times one slice's share of F: a fall that is worth another solve
+_MENDING = 0.15  # about the part of the work that goes on seams
 
 
-class Slabs(PieceQueue):
-    def __init__(
-        self, pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer, volume: Volume
-    ) -> None:
-        super().__init__(pool, settings, writer, observer)
-        self.volume, self.scan, self.tol = volume, volume.scan, settings.limits.tol
-        self.seams, self.rows = Seams(self.scan.shape[0]), list[dict[str, Any]]()
-        self.calibration: Calibration | None = None
-        self.beam: ParallelBeam
-        self.fetching = False
-        if writer.previous:
-            self._calibrate(Calibration(**{name: writer.previous[name] for name in Calibration._fields}))
-        for row in writer.earlier.get("slabs", ()):
-            named = dict(zip(TABLES["slabs"], row))
-            self._record(named | {"status": named["status"].decode()}, earlier=True)
-        self.say(self.scan.notes)
+class Slabs(Pieces[SlabTask, SolvedSlab]):
+    def __init__(self, volume: Volume, calibration: Calibration) -> None:
+        self.volume, self.scan, self.calibration, self.beam = volume, volume.scan, calibration, volume.beam(calibration)
+        self.count, self.tol = self.scan.shape[0], volume.options.tol
+        self.seams, self.rows, self.statuses = Seams(self.count), list[SlabRow](), set[str]()
 
-    def identity(self) -> dict[str, Any]:
-        rows, columns = self.scan.angles.size * math.prod(self.scan.shape[:2]), math.prod(self.scan.shape)
-        return {"rows": rows, "columns": columns, "checksum": self.scan.checksum(), "matrix_sum": 0.0}
+    def solve(self, task: SlabTask, context: Context) -> SolvedSlab:
+        return self.volume.solve(task, context)
 
-    def errand(self, worker: int) -> Errand | None:
-        """One worker surveys the scan and solves the first slab, which settles β and ε for all."""
-        if self.errands and not self.rows:
-            return None
-        if self.calibration is None:
-            return self._survey(worker)
-        count = self.scan.shape[0]
-        most = self.scan.options.slab or seams.thickness(count, self.beam.side**2, len(self.pool.ranks))
-        if not self.rows and (self.settings.tuned or most < count):
-            few = min(most, seams.GROUP)
-            first = self.calibration.richest // few * few
-            return self._solve(worker, Slab(first, min(first + few, count)))
-        return self._solve(worker, slab) if (slab := self.seams.next(most, self.tol)) else None
+    def identity(self) -> Identity:
+        rows = self.scan.angles.size * math.prod(self.scan.shape[:2])
+        return Identity(rows, math.prod(self.scan.shape), self.scan.checksum())
 
-    def _survey(self, worker: int) -> Errand:
-        facts = (yield from self.ask(worker, m.SURVEY, self.pool.link.orders[worker].head)).read_facts()
-        self.say(facts["notes"])
-        self._calibrate(Calibration(*facts["calibration"]))
-
-    def _calibrate(self, calibration: Calibration) -> None:
-        self.calibration, self.facts, self.beam = calibration, calibration._asdict(), self.volume.beam(calibration)
-        self.facts = {name: math.nan if value is None else value for name, value in self.facts.items()}
-        self.facts["tuned"] = calibration.smooth is not None
-        self.writer.plan("image", self.scan.shape, self.volume.precision, (1, *self.scan.shape[1:]))
+    def open(self, log: Writer, workers: int) -> None:
+        shape, precision = self.scan.shape, self.volume.precision
+        log.check_space(math.prod(shape) * np.dtype(precision).itemsize // 8, vectors=1)
+        log.plan("image", shape, precision, (1, *shape[1:]))
         if outside := int(self.beam.outside.sum()):
-            self.writer.plan("margin", (self.scan.shape[0], outside), self.volume.precision, (1, outside))
+            log.plan("margin", (self.count, outside), precision, (1, outside))
+        self.log, self.table = log, log.table("slabs", SlabRow)
+        self.most = self.scan.options.slab or seams.thickness(self.count, self.beam.side**2, workers)
+        for row in self.table.rows:
+            self._record(row, earlier=True)
 
-    def _solve(self, worker: int, slab: Slab) -> Errand:
-        order, sent_at, size = self.pool.link.orders[worker], self.k, self.beam.side**2
+    def next(self) -> SlabTask | None:
+        """The first slab is solved alone, since it settles β and ε for all."""
+        if self.seams.taken and not self.rows:
+            return None
+        if not self.rows and (self.volume.whole.tuned or self.most < self.count):
+            few = min(self.most, seams.GROUP)
+            first = self.calibration.richest // few * few
+            slab: Slab | None = Slab(first, min(first + few, self.count))
+        else:
+            slab = self.seams.next(self.most, self.tol)
+        if slab is None:
+            return None
         self.seams.taken.add(slab)
-        try:
-            for z in range(max(slab.first - 1, 0), min(slab.last + 1, self.scan.shape[0])) if slab.reach else ():
-                order.head[1:3], order.body[:size] = (z, size), self._plane(z).ravel()
-                yield from self.ask(worker, m.PUT, order.all[: m.HEAD + size])
-            task = {"slab": slab, "calibration": self.calibration, "seconds": self.time_left()}
-            reply = yield from self.ask(worker, m.SOLVE, order.write_facts(m.SOLVE, task))
-            facts, seconds = reply.read_facts(), reply.head[m.SECONDS]
-            planes = yield from self._fetch(worker, slab)
-        finally:
-            self.seams.taken.remove(slab)
-        self.say(facts["notes"])
-        self._keep(slab, planes, facts)
-        self.arrived(worker, sent_at, seconds)
+        around = range(max(slab.first - 1, 0), min(slab.last + 1, self.count)) if slab.reach else ()
+        return SlabTask(slab, self.calibration, {z: self._plane(z).astype(self.volume.precision) for z in around})
 
-    def _fetch(self, worker: int, slab: Slab) -> Generator[None, None, list[Array]]:
-        """From one worker at a time. A slab enters the log whole, or not at all."""
-        while self.fetching:
-            yield
-        self.fetching, order, side, planes = True, self.pool.link.orders[worker], self.beam.side, []
-        try:
-            for z in range(slab.first, slab.last):
-                order.head[1] = z
-                reply = yield from self.ask(worker, m.GET, order.head)
-                planes.append(reply.body[: side**2].astype(self.volume.precision).reshape(side, side))
-        finally:
-            self.fetching = False
-        return planes
+    def light(self, task: SlabTask) -> SlabTask:
+        return task._replace(planes={})
 
-    def _keep(self, slab: Slab, planes: list[Array], facts: dict[str, Any]) -> None:
-        assert self.calibration
+    def put_back(self, task: SlabTask) -> None:
+        self.seams.taken.remove(task.slab)
+
+    def keep(self, task: SlabTask, answer: SolvedSlab) -> None:
+        slab, row, planes = task.slab, answer.row, answer.x
+        self.seams.taken.remove(slab)
         if not self.rows:
-            self._calibrate(self.calibration._replace(smooth=facts["smooth"], epsilon=facts["epsilon"]))
-            self.writer.rows["path"] += [(self.k, *point) for point in facts["path"]]
-        roughness = self.volume.roughness(self.calibration)
-        for own, z in ((planes[0], slab.first - 1), (planes[-1], slab.last)) if roughness and not slab.reach else ():
-            if 0 <= z < self.scan.shape[0] and not np.isnan(self.seams.accuracy[z]) and roughness:
-                facts["objective"] += roughness.across(own.astype(float).ravel(), self._plane(z).ravel()).value
+            self.calibration = answer.calibration
+            self.log.rows["path"] += [(0, *point) for point in answer.path]
+        roughness = self.volume.settings(self.calibration, 1).objective.roughness
+        for own, z in ((planes[0], slab.first - 1), (planes[-1], slab.last)):
+            if roughness and not slab.reach and 0 <= z < self.count and not np.isnan(self.seams.accuracy[z]):
+                seam = roughness.across(own.astype(float).ravel(), self._plane(z).ravel())
+                row = replace(row, objective=row.objective + seam.value)
         for z, plane in enumerate(planes, slab.first):
             for name, part in zip(("image", "margin"), self.beam.split(plane)):
                 if part.size:
-                    self.writer.patch(name, (slice(z, z + 1),), part[None])
-        row = facts | slab._asdict() | {"tol": self.tol}
-        self.writer.rows["slabs"].append(tuple(row[name] for name in TABLES["slabs"]))
+                    self.log.patch(name, (slice(z, z + 1),), part[None])
+        self.table.append(row)
         self._record(row)
 
-    def _record(self, row: dict[str, Any], earlier: bool = False) -> None:
+    def _record(self, row: SlabRow, earlier: bool = False) -> None:
         """A slab that ran into a limit is solved again by a later job, but not by this one."""
         self.rows.append(row)
-        slab, cut_short = Slab(row["first"], row["last"], row["reach"]), row["status"] not in SOLVED
-        little = _STRAIN * row["tol"] * self._total("objective") / max(self._solved(), 1)
-        strained = [row[end] > little and not (cut_short and slab.reach) for end in ("before", "after")]
-        self.seams.record(slab, math.inf if cut_short and earlier else row["tol"], (strained[0], strained[1]))
-        row["current"] = not earlier or not cut_short
+        little = _STRAIN * row.tol * sum(each.objective for each in self.rows) / max(self._solved(), 1)
+        cut_short = row.status not in SOLVED
+        before, after = (strain > little and not (cut_short and row.reach) for strain in (row.before, row.after))
+        accuracy = math.inf if cut_short and earlier else row.tol
+        self.seams.record(Slab(row.first, row.last, row.reach), accuracy, (before, after))
+        self.statuses |= set() if cut_short and earlier else {row.status}
 
     def _plane(self, z: int) -> Array:
-        parts = (self.writer.stored(name, z) if name in self.writer.planned else () for name in ("image", "margin"))
-        return self.beam.join(*parts)  # type: ignore[arg-type]
-
-    def _total(self, name: str) -> float:
-        return sum(row[name] for row in self.rows) if self.rows else math.nan
+        frame, margin = (self.log.stored(name, z) if name in self.log.planned else () for name in ("image", "margin"))
+        return self.beam.join(np.asarray(frame), np.asarray(margin))
 
     def _solved(self) -> int:
-        return sum(row["last"] - row["first"] for row in self.rows if not row["reach"])
+        return sum(row.last - row.first for row in self.rows if not row.reach)
 
     def is_done(self) -> bool:
         return self.seams.is_done(self.tol)
 
-    def status(self) -> str:
-        found = {row["status"] for row in self.rows if row["current"]} | (set() if self.is_done() else {"limit"})
-        worst, gap = next(status for status in WORST_FIRST if status in found), self.result("").gap
-        proven = (gap is not None and gap <= self.tol) or (
-            worst == "converged" and not self.settings.objective.roughness
-        )
-        return worst if worst not in SOLVED else "converged" if proven else "settled"
+    def share(self, task: SlabTask | None) -> float:
+        slices = (task.slab.last - task.slab.first) * (not task.slab.reach) if task else self._solved()
+        return slices / self.count * (1 - _MENDING * (self.most < self.count))
 
-    def result(self, status: str) -> Result:
+    def result(self) -> Result:
         """The slabs' bounds add up to one for the volume, since the seams cost at least nothing."""
-        value, bound, count = self._total("objective"), self._total("lower_bound"), self.scan.shape[0]
-        proven = self._solved() == count and not math.isnan(bound)
-        gap = max(value - bound, 0.0) / (value or 1.0) if proven else None
-        passes = sum(row["passes"] * (row["last"] - row["first"]) for row in self.rows) / count
-        smooth = self.calibration.smooth if self.calibration and self.calibration.smooth is not None else math.nan
-        return Result(
-            np.zeros(0), value, bound if proven else None, gap, status, self.k, self.seconds(), passes, smooth
-        )
+        value = sum(row.objective for row in self.rows) if self.rows else math.nan
+        bound = sum(row.lower_bound for row in self.rows) if self._solved() == self.count else math.nan
+        gap = max(value - bound, 0.0) / (value or 1.0)
+        worst = next(each for each in WORST_FIRST if each in self.statuses or (each == "limit" and not self.is_done()))
+        proven = gap <= self.tol or (worst == "converged" and not self.volume.whole.objective.roughness)
+        status = worst if worst not in SOLVED else "converged" if proven else "settled"
+        passes = sum(row.passes * (row.last - row.first) for row in self.rows) / self.count
+        smooth = math.nan if self.calibration.smooth is None else self.calibration.smooth
+        result = Result(np.zeros(0), value, None, None, status, 0, 0.0, passes, smooth)
+        return result if math.isnan(bound) else replace(result, lower_bound=bound, gap=gap)
 
-    def remarks(self) -> tuple[str, ...]:
-        if not self.calibration:
-            return ()
-        slabs, margin = sum(not row["reach"] for row in self.rows), self.calibration.margin
+    def findings(self) -> Findings:
+        found, slabs = self.calibration, sum(not row.reach for row in self.rows)
         mended = len(self.rows) - slabs
-        return (
-            f"axis        at bin {self.calibration.center:.2f}"
-            + "; the object reaches beyond the detector's view" * bool(margin),
-            f"slices      {self._solved():,} of {self.scan.shape[0]:,}; slabs {slabs:,}, seams mended {mended:,}",
+        lines = (
+            f"axis        at bin {found.center:.2f}"
+            + "; the object reaches beyond the detector's view" * bool(found.margin),
+            f"slices      {self._solved():,} of {self.count:,}; slabs {slabs:,}, seams mended {mended:,}",
+            *(
+                [f"smooth      {found.smooth:.3g}, chosen from the data"]
+                if found.smooth and self.volume.whole.tuned
+                else []
+            ),
         )
+        attributes = {name: math.nan if value is None else value for name, value in found._asdict().items()}
+        return Findings(lines, attributes=attributes | {"tuned": found.smooth is not None})

@@ -22,7 +22,7 @@ class Survey(NamedTuple):
 
 
 def survey(scan: Scan, threads: Threads) -> Survey:
-    # These load SciPy and the compiler, which rank 0 has no use for.
+    # These load SciPy and the compiler, which a resumed run has no use for on rank 0.
     from mpibreg.tomography import rotation_axis
     from mpibreg.tomography.projector import Projector
 

@@ -1,22 +1,24 @@
-"""A worker that solves slabs of a volume, each on its own cores."""
+"""The problem that a slab of a volume poses, and a worker's solve of it."""
 
-import gc
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import numpy as np
+
+from mpibreg import memory
 from mpibreg.arrays import Array, Vector
-from mpibreg.engine.transport import messages as m
-from mpibreg.engine.worker.worker import Position, emulated_time, error_reply, shortened
-from mpibreg.model.losses import CountLoss
+from mpibreg.engine.job import RowJob
+from mpibreg.engine.local import solve_piece
+from mpibreg.engine.pieces import Context
 from mpibreg.model.roughness import Roughness
-from mpibreg.options import AUTO
+from mpibreg.problems.sources import VECTORS_IN_MEMORY, held
 from mpibreg.settings import Settings
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.options import ReconstructOptions
 from mpibreg.tomography.scan import Scan
 from mpibreg.tomography.seams import Slab
-from mpibreg.tomography.survey import survey
 
 _SINGLE_FROM = 1e-5  # the least --tol for which single precision will do
 
@@ -32,77 +34,111 @@ class Calibration(NamedTuple):
     epsilon: float | None = None
 
 
+class SlabTask(NamedTuple):
+    slab: Slab
+    calibration: Calibration
+    planes: dict[int, Array]  # for a seam: its slices as they are, and their two neighbours
+
+
+@dataclass(frozen=True)
+class SlabRow:
+    """A row of the log's table /slabs. That of a seam has the change in F."""
+
+    first: int = field(metadata={"dtype": "i4"})
+    last: int = field(metadata={"dtype": "i4"})
+    reach: int = field(metadata={"dtype": "i4"})
+    tol: float
+    status: str = "converged"
+    objective: float = 0.0
+    lower_bound: float = 0.0
+    passes: float = 0.0
+    before: float = 0.0  # the strain on the neighbour at each end
+    after: float = 0.0
+
+
+class SolvedSlab(NamedTuple):
+    row: SlabRow
+    x: Array
+    calibration: Calibration  # with the β and ε that were used
+    path: tuple[tuple[float, float], ...]
+
+
 @dataclass(frozen=True)
 class Volume:
-    """A scan, and the problem that any of its slabs poses."""
-
     scan: Scan
-    options: Mapping[str, Any]
+    options: ReconstructOptions
     whole: Settings
 
     @property
     def precision(self) -> str:
-        return self.whole.cluster.storage or ("float32" if self.whole.limits.tol >= _SINGLE_FROM else "float64")
+        return self.options.storage or ("float32" if self.options.tol >= _SINGLE_FROM else "float64")
 
     @property
     def wants_edge(self) -> bool:
-        smoothed = self.whole.objective.roughness and not isinstance(self.scan.loss, CountLoss)
-        return bool(smoothed) and all(self.options.get(name) is None for name in ("edge", "penalty"))
+        smoothed = self.whole.objective.roughness and not self.whole.objective.of_counts
+        return bool(smoothed) and not self.options.given.keys() & {"edge", "penalty"}
 
     def beam(self, calibration: Calibration) -> ParallelBeam:
         return ParallelBeam(self.scan.angles, self.scan.bins, calibration.center, calibration.margin)
 
-    def settings(self, calibration: Calibration, slices: int, support: Array | None = None, **more: Any) -> Settings:
-        side, options = self.beam(calibration).side, dict(self.options) | more
+    def settings(self, calibration: Calibration, slices: int, support: Array | None = None) -> Settings:
+        side, options = self.beam(calibration).side, self.whole.options
         if self.whole.objective.roughness:
             found = {name: getattr(calibration, name) for name in ("edge", "smooth", "epsilon")}
-            options |= {name: value for name, value in found.items() if value is not None}
-            options["penalty"] = self.whole.model.penalty
-        return Settings.of(options | {"shape": (slices, side, side)}, support)
+            options = options.replace(**{name: value for name, value in found.items() if value is not None})
+        return Settings.of(options.replace(shape=(slices, side, side)), support)
 
-    def roughness(self, calibration: Calibration) -> Roughness | None:
-        return self.settings(calibration, 1).objective.roughness
+    def solve(self, task: SlabTask, context: Context) -> SolvedSlab:
+        from mpibreg.tomography.slab_source import SlabSource
+
+        (slab, calibration, _), scan, beam = task, self.scan, self.beam(task.calibration)
+        shape, said = (slab.last - slab.first, beam.side, beam.side), len(scan.notes)
+        memory.require(8 * VECTORS_IN_MEMORY * math.prod(shape), f"A slab of shape {shape}", "Give a smaller --slab.")
+        with context.stop.interrupting():
+            source = SlabSource(scan, beam, slab.first, slab.last, self.precision)
+        context.report.notes += scan.notes[said:]
+        support = np.broadcast_to(beam.disc(), shape)
+        if "support" in scan.others:
+            support = support & (_widened(scan.other("support", *slab[:2]), beam) != 0)
+        settings = self.settings(calibration, shape[0], support)
+        planes = {z: plane.astype(float).ravel() for z, plane in task.planes.items()}
+        ends = (planes.get(slab.first - 1), planes.get(slab.last))
+        if roughness := settings.objective.roughness:
+            settings = replace(settings, objective=replace(settings.objective, roughness=replace(roughness, ends=ends)))
+        if settings.tuned and not settings.objective.of_counts:
+            source.guess_for(settings.options.edge)
+        start = None
+        if slab.reach:
+            start = np.array([planes[z] for z in range(slab.first, slab.last)])
+        elif "x0" in scan.others:
+            start = _widened(scan.other("x0", *slab[:2]), beam)
+        elif not settings.objective.of_counts:
+            start = source.start(Threads(context.threads))
+        if start is not None and settings.objective.geometry.box != (-np.inf, np.inf):
+            start = np.maximum(start, 0) if (start > 0).any() else None
+        row, path = SlabRow(*slab, self.options.tol), tuple[tuple[float, float], ...]()
+        x = np.zeros(shape) if start is None or not slab.reach else start.reshape(shape)
+        if source.b.any() and support.any():
+            job = RowJob(settings, lambda: source, None if start is None else held("the start", start))
+            result = (outcome := solve_piece(job, context)).result
+            context.report.gradients *= shape[0]  # on an emulated cluster, a gradient on one slice takes --pace
+            x, path, bound = result.x.reshape(shape), outcome.path, result.lower_bound
+            calibration = calibration._replace(smooth=result.smooth, epsilon=outcome.epsilon)
+            row = replace(row, status=result.status, passes=result.passes, objective=result.objective)
+            row = replace(row, lower_bound=math.nan if bound is None else bound)
+            row = replace(row, objective=row.objective - outcome.first, lower_bound=0.0) if slab.reach else row
+        before = _strain(roughness, ends[0], planes.get(slab.first), x[0].ravel())
+        after = _strain(roughness, ends[1], planes.get(slab.last - 1), x[-1].ravel())
+        return SolvedSlab(replace(row, before=before, after=after), x.astype(self.precision), calibration, path)
 
 
-Solve = Callable[[Slab, Calibration, dict[int, Vector], dict[str, Any]], tuple[dict[str, Any], Array]]
+def _widened(frames: Array, beam: ParallelBeam) -> Array:
+    return np.pad(frames, ((0, 0), *[(beam.frame[0].start,) * 2] * 2), "edge")
 
 
-class SlabWorker:
-    def __init__(self, position: Position, volume: Volume, solve: Solve) -> None:
-        self.position, self.volume, self.settings, self.solve = position, volume, volume.whole, solve
-        self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
-        self.planes: dict[int, Vector] = {}
-        """Those to start from, and then those that were solved."""
-        self.gradients = 0.0
-
-    def handle(self) -> Vector:
-        kind, z = int(self.order.head[m.KIND]), int(self.order.head[1])
-        self.reply.head[:], self.gradients = m.ANSWER, 0.0
-        try:
-            if kind == m.PUT:
-                self.planes[z] = self.order.body[: int(self.order.head[2])].copy()
-                return self.reply.head
-            if kind == m.GET:
-                plane = self.planes.pop(z)
-                self.reply.body[: plane.size] = plane
-                return self.reply.all[: m.HEAD + plane.size]
-            facts = self._survey() if kind == m.SURVEY else self._solve(**self.order.read_facts())
-        except Exception as error:
-            return error_reply(self.reply, error, reading=True)
-        return self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(self.volume.scan.notes + facts["notes"])})
-
-    def duration(self, took: float) -> float:
-        """On an emulated cluster, a gradient on one slice takes --pace."""
-        return emulated_time(self.settings, self.position, took, self.gradients)
-
-    def _survey(self) -> dict[str, Any]:
-        found, smooth = survey(self.volume.scan, Threads(self.position.threads)), self.settings.model.smooth
-        calibration = Calibration(*found, None if smooth == AUTO else float(smooth))
-        return {"calibration": calibration if self.volume.wants_edge else calibration._replace(edge=None), "notes": []}
-
-    def _solve(self, slab: list[int], calibration: list[Any], seconds: float) -> dict[str, Any]:
-        part, changes = Slab(*slab), {"threads": self.position.threads, "max_time": seconds}
-        facts, x = self.solve(part, Calibration(*calibration), self.planes, changes)
-        self.planes, self.gradients = dict(enumerate(x.reshape(len(x), -1), part.first)), facts["passes"] * len(x)
-        gc.collect()  # a finished solve holds its vectors in reference cycles
-        return facts
+def _strain(roughness: Roughness | None, neighbour: Vector | None, old: Vector | None, new: Vector) -> float:
+    """About the most that F could fall if the neighbour followed this change. Infinite if it was not there to ask."""
+    if roughness is None or neighbour is None or old is None:
+        return 0.0 if roughness is None else math.inf
+    before, after = (roughness.across(neighbour, plane) for plane in (old, new))
+    return float(((after.gradient - before.gradient) ** 2 / (before.curvature + after.curvature + 1e-300)).sum())

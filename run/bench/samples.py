@@ -11,6 +11,7 @@ from scipy.io import mmwrite
 
 import mpibreg
 from mpibreg.cli.main import main as command
+from mpibreg.deconvolution.problem import example
 from mpibreg.problems import examples
 from mpibreg.threads import Threads
 from mpibreg.tomography import flat_fields
@@ -24,12 +25,12 @@ def write_data():
     command(["generate", "paper", "--size", "20", "-o", "data/paper.h5", "--overwrite"])
     command(["generate", "phase", "-o", "data/phase.h5", "--overwrite"])
     command(["generate", "scan", "-o", "data/scan.h5", "--overwrite"])
-    scan, photo = examples.tomography(16), examples.deblur(96)
+    scan, photo = examples.tomography(16), example(96)
     with gzip.GzipFile("data/scan-matrix.mtx.gz", "wb", mtime=0) as file:
         mmwrite(file, scan.A, precision=6)
     np.savetxt("data/scan-counts.csv", scan.b, fmt="%d", header="counts", comments="")
     tifffile.imwrite("data/blurred.tif", photo.b.astype(np.uint16))
-    tifffile.imwrite("data/psf.tif", photo.psf.astype(np.float32))
+    tifffile.imwrite("data/psf.tif", photo.A.kernels[0].astype(np.float32))
 
 
 def _row_of(panels, path, inches):
@@ -63,7 +64,7 @@ def draw_a_scan(side=256, slices=8):
 
 
 def draw_a_deblurring():
-    shot = shoot(examples.deblur(300).truth, bell(2, 2), 10_000)
+    shot = shoot(example(300).truth, bell(2, 2), 10_000)
     with tempfile.TemporaryDirectory() as folder:
         mpibreg.deblur(shot.data, shot.psf, log=f"{folder}/run.h5")
         command(f"plot {folder}/run.h5 --only comparison -o docs/images/deblur.png --overwrite".split())

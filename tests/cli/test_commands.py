@@ -11,7 +11,7 @@ import pytest
 from scipy import io, sparse
 
 from mpibreg import values
-from mpibreg.cli import parser
+from mpibreg.cli.commands import EXAMPLES
 from mpibreg.problems import examples
 
 from helpers import MPIEXEC, PAPER, PAPER_MINIMUM, read_log
@@ -37,9 +37,9 @@ def test_convert_keeps_the_problem_and_its_options(cli, matrix, monkeypatch):
     assert [converted[name] for name in ("checksum", "loss", "l1")] == [direct["checksum"], "kl", 0.01]
 
 
-@pytest.mark.parametrize("name", examples.EXAMPLES)
+@pytest.mark.parametrize("name", [*examples.EXAMPLES, "deblur"])
 def test_every_example_solves(cli, name):
-    assert set(parser.EXAMPLES) == {*examples.EXAMPLES, "scan"}
+    assert set(EXAMPLES) == {*examples.EXAMPLES, "scan", "deblur"}
     assert cli("generate", name, "--size", 8, "-o", "p.h5")[0] == cli("p.h5", "-o", "run.h5")[0] == 0
     assert read_log("run.h5")["status"] in ("converged", "settled")
 
@@ -57,7 +57,7 @@ def test_every_example_solves(cli, name):
         ("A.npy", "not a problem file"),
         ("inspcet", "neither a file nor a command"),
         ("--resume", "needs -o"),
-        ("--max-time soon", "not a time"),
+        ("--max-time soon", "must be a time"),
         ("--config bad.toml", "no option 'lamda'"),
         ("generate paper --size 1e9 -o p.h5", "of memory"),
         ("simulate --hiccups 2:3", "a chance from 0 to 1"),

@@ -112,8 +112,7 @@ def test_tiles_leave_no_seams_and_claim_no_proof():
 
 def test_memory_does_not_grow_with_the_frames(cli, monkeypatch):
     monkeypatch.setattr("mpibreg.runlog.writer._MOST_PATCH_BYTES", 500_000)
-    monkeypatch.setattr("mpibreg.engine.job.keep_freed_memory", lambda: None)
-    monkeypatch.setattr("mpibreg.engine.worker.piece_worker._UNCOLLECTED", 0)
+    monkeypatch.setattr("mpibreg.engine.local.keep_freed_memory", lambda: None)
     peaks = []
     for frames in (4, 10, 50):
         tifffile.imwrite("in.tif", np.full((frames, 150, 150), 9, "u2"), imagej=True, metadata={"axes": "TYX"})

@@ -6,6 +6,7 @@ from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.engine.worker.cores import Place, share_cores
 from mpibreg.model.totals import Totals
+from mpibreg.options import SolverOptions
 from mpibreg.settings import Settings
 
 from helpers import PAPER, PAPER_MINIMUM, low_counts, objective, read_log, schedule, simulate
@@ -15,7 +16,9 @@ KL = {"loss": "kl", "l1": 0.01}
 
 def verdict(values, bound=np.nan, **options):
     monitor = Monitor(
-        Settings.of({"algorithm": "async", **options}), np.zeros(1), Totals(np.ones(1), np.ones(1), scale=100.0)
+        Settings.of(SolverOptions(**{"algorithm": "async", **options})),
+        np.zeros(1),
+        Totals(np.ones(1), np.ones(1), scale=100.0),
     )
     return next(((status, i) for i, v in enumerate(values) if (status := monitor.observe(None, v, bound))), None)
 

@@ -7,6 +7,7 @@ import mpibreg
 from mpibreg.model.certificate import certificate_for
 from mpibreg.model.objective import Sample
 from mpibreg.operators.block_loss import BlockLoss, make_block
+from mpibreg.options import SolverOptions
 from mpibreg.problems import examples
 from mpibreg.settings import Settings
 
@@ -28,7 +29,7 @@ def test_the_bound_never_exceeds_the_minimum_and_meets_it_there(seed, loss, l1, 
     b = b + 0.5 if loss == "kl" else b
     options = {"l1": l1, "smooth": smooth, "shape": (2, 3)}
     minimum, best = cvxpy_minimum(loss, A, b, r=r, **options)
-    objective = Settings.of({"loss": loss, **options}).objective
+    objective = Settings.of(SolverOptions(loss=loss, **options)).objective
     part = BlockLoss(make_block(A, 1), objective.loss, b, np.full(b.size, r))
     certificate, random = certificate_for(objective, part.totals(False), b.size, True), np.random.default_rng(seed)
     for spread in (3, 1, 0.1, 0.01, 0.001, 0.001, 0.001, 0):

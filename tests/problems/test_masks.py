@@ -46,7 +46,7 @@ def test_a_masked_measurement_has_no_say(matrix, data, options, loss):
         (B, {"mask": [1, 0]}, "2 entries, but b has 3"),
         (B, {"support": [0, 0]}, "zero everywhere"),
         (B, {"support": [1, 0, 1]}, "3 entries, but A has 2"),
-        (B, {"max_time": "soon"}, "not a time"),
+        (B, {"max_time": "soon"}, "must be a time"),
         (B, {"loss": "least-squares", "shape": 2, "smooth": 1, "penalty": "relative"}, "--nonnegative"),
     ],
 )

@@ -26,6 +26,6 @@ def advice(
         remarks.append(
             f"Rank 0 was busy {busy:.0%} of the time: it is the bottleneck. Use fewer workers with more threads."
         )
-    if dropped := recorder.facts["dropped"]:
+    if dropped := recorder.facts.dropped:
         remarks.append(f"The answer leaves out the {dropped:,} rows of stalled workers.")
     return tuple(remarks)

@@ -12,6 +12,7 @@ import numpy as np
 from mpibreg.arrays import Array
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.transport import messages as m
+from mpibreg.engine.worker.worker import LoadReport, SurveyReport
 from mpibreg.errors import InputError
 from mpibreg.methods.base import Setup, Spectrum
 from mpibreg.model.objective import Objective
@@ -86,19 +87,19 @@ def load(
         pool.send(worker, m.LOAD, order.all[: m.HEAD + len(shares)])
     meanwhile()
     pool.gather(allowance=allowance)
-    facts = {worker: pool.link.replies[worker].read_facts() for worker in present}
-    members = {worker: each for worker, each in facts.items() if each["rows"]}
+    reports: dict[int, LoadReport] = {worker: pool.link.replies[worker].read_object() for worker in present}
+    members = {worker: each for worker, each in reports.items() if each.rows}
     if not members:
         raise InputError("Every measurement is masked, so the data say nothing about x.")
-    entries = [each["entries"] for each in members.values()]
+    entries = [each.entries for each in members.values()]
     return Loaded(
         shares,
-        {worker: each["rows"] for worker, each in members.items()},
-        f"{sum(each['checksum'] for each in members.values()) % MODULUS:016x}",
+        {worker: each.rows for worker, each in members.items()},
+        f"{sum(each.checksum for each in members.values()) % MODULUS:016x}",
         sum(entries) if all(entries) else 0,
-        all(each["room"] for each in members.values()),
-        min(max(each["seconds"] for each in members.values()), pool.link.now() - began),
-        tuple(dict.fromkeys(note for each in facts.values() for note in each["notes"])),
+        all(each.room for each in members.values()),
+        min(max(each.seconds for each in members.values()), pool.link.now() - began),
+        tuple(dict.fromkeys(note for each in reports.values() for note in each.notes)),
     )
 
 
@@ -112,11 +113,11 @@ def survey(
         pool.send(worker, m.SURVEY, pool.link.orders[worker].head)
     pool.gather(allowance=allowance)
     replies = [pool.link.replies[worker] for worker in loaded.rows]
-    facts, n = [reply.read_facts() for reply in replies], replies[0].first.size
+    reports: list[SurveyReport] = [reply.read_object() for reply in replies]
+    n = replies[0].first.size
     curved = n if settings.needs_curvature else 0
     parts = (
-        Totals(reply.after_text[0], reply.after_text[1, :curved], *each["totals"])
-        for reply, each in zip(replies, facts)
+        Totals(reply.after_text[0], reply.after_text[1, :curved], *each.totals) for reply, each in zip(replies, reports)
     )
     totals = sum(parts, Totals(np.zeros(n), np.zeros(curved)))
     if not (totals.column_sums.any() or totals.curvature.any()):
@@ -124,10 +125,10 @@ def survey(
         raise InputError(f"The matrix has no nonzero entry{where}, so the data say nothing about x.")
     edges = np.unique(np.arange(_BANDS) * n // _BANDS)
     bands = np.array([np.add.reduceat(reply.after_text[0], edges) for reply in replies])
-    smoothness = float(np.max([each["smoothness"] for each in facts])) or 1.0
+    smoothness = float(np.max([each.smoothness for each in reports])) or 1.0
     if not 0 < smoothness < math.inf:
         raise InputError(f"The smoothness constant L came out as {smoothness}. Check the scale of A and b.")
-    unexplained, work = sum(each["unexplained"] for each in facts), sum(reply.head[m.ROWS] for reply in replies)
+    unexplained, work = sum(each.unexplained for each in reports), sum(reply.head[m.ROWS] for reply in replies)
     return Assignment(
-        loaded, totals, bands, smoothness, settings.method.step / smoothness, unexplained, holding_out, float(work)
+        loaded, totals, bands, smoothness, settings.options.step / smoothness, unexplained, holding_out, float(work)
     )

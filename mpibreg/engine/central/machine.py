@@ -1,7 +1,6 @@
 """The central machine's whole run: from one assignment of rows to the next, and to a log that is always closed."""
 
 import contextlib
-import gc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,13 +20,14 @@ from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.central.serving import REASSIGN, Serving
 from mpibreg.engine.central.shares import RowShares
 from mpibreg.engine.central.tuner import Tuner
-from mpibreg.engine.outcome import Observer, Outcome
+from mpibreg.engine.outcome import Findings, Observer, Outcome, Result
 from mpibreg.errors import InputError, Lost, RunError
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
 from mpibreg.methods.tuning import Guess, Stage
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.problems.partition import Partition, Shares
+from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
@@ -35,7 +35,6 @@ from mpibreg.settings import Settings
 COPIES = "copies"
 """The event that a leg's workers may copy each other's rows."""
 
-_WORTH_COLLECTING = 500_000  # unknowns, from which a leg's vectors matter more than a collection's 50 ms
 _READING_ALLOWANCE = 10  # times the first reading, is added to the stall timeout for a later one
 
 
@@ -54,7 +53,9 @@ class Layout:
     start: Vector | None = None
     spectrum: Spectrum | None = None
     guess: Guess = Guess()
-    attributes: dict[str, Any] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)  # more for the log
+    digest: str = ""
+    review: Callable[[Result, Observer], Findings] | None = None
 
 
 class CentralMachine:
@@ -62,9 +63,9 @@ class CentralMachine:
         self, pool: WorkerPool, settings: Settings, layout: Layout, writer: Writer, observer: Observer
     ) -> None:
         self.pool, self.settings, self.layout, self.writer, self.observer = pool, settings, layout, writer, observer
-        self.recorder, self.algorithm = Recorder(settings, pool.link, writer), ALGORITHMS[settings.method.algorithm]
-        self.lenient = self.algorithm.searches and math.isfinite(settings.method.grace)
-        wanted = self.algorithm.balances if settings.cluster.balance is None else settings.cluster.balance
+        self.recorder, self.algorithm = Recorder(settings, pool.link, writer), ALGORITHMS[settings.options.algorithm]
+        self.lenient = self.algorithm.searches and math.isfinite(settings.options.grace)
+        wanted = self.algorithm.balances if settings.options.balance is None else settings.options.balance
         # A method that goes on without late workers loses little by timing them twice.
         balancer = Balancer(1 + self.lenient) if wanted and layout.shared and len(pool.ranks) > 1 else None
         self.row_shares = RowShares(pool, self.recorder, layout.shares, balancer, observer.note)
@@ -72,15 +73,22 @@ class CentralMachine:
         self.threads = self.algorithm.threads(layout.columns, layout.entries, layout.own_threads)
         self.legs: int = writer.previous.get("legs", 0)
         self.assignment: Assignment
-        pool.can_spare = layout.shared or settings.cluster.drop_stalled
+        pool.can_spare = layout.shared or settings.options.drop_stalled
 
     def run(self) -> Outcome:
+        try:
+            return self._run()
+        finally:
+            if hasattr(self.recorder, "method"):
+                self.recorder.method.close()
+
+    def _run(self) -> Outcome:
         try:
             state = self._open_with_whoever_is_left()
         except (Interrupted, KeyboardInterrupt):
             return Outcome.before_the_start()
         if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
-            return Outcome(result, remarks=(f"{self.settings.logging.log} has finished already: nothing to do.",))
+            return Outcome.finished_already(result, self.writer)
         start = state["x"]
         self._begin(state)
         self.recorder.store(start, self.writer.seconds)
@@ -97,9 +105,12 @@ class CentralMachine:
         result, could_balance = self.recorder.result(status), self.layout.shared and not self.row_shares.balancer
         links = self.row_shares.slow_links | slow_links(self.pool, self.assignment)
         remarks = advice(self.pool, self.assignment, self.recorder, could_balance, links)
+        if self.layout.review and status not in ("interrupted", "diverged"):
+            self.recorder.commit("running")  # so that a review that fails or is cut off loses nothing
+            self.recorder.findings = self.layout.review(result, self.observer)
         self.recorder.commit(status)
-        found = (self.recorder.facts.get("epsilon"), self.recorder.monitor.first, tuple(self.tuner.points.items()))
-        return Outcome(result, self.writer.delays.table(), remarks, *found)
+        found = (self.recorder.facts.epsilon, self.recorder.monitor.first, tuple(self.tuner.points.items()))
+        return Outcome(result, self.writer.delays.table(), remarks, *found, self.recorder.findings)
 
     def _open_with_whoever_is_left(self) -> State:
         while True:
@@ -126,7 +137,7 @@ class CentralMachine:
             level = float(objective.loss.start(whole.totals))
             start = objective.geometry.admit(objective.confine(np.full(layout.columns, level)))
         recorder.monitor = Monitor(self.settings, objective.confine(start), whole.totals)
-        recorder.facts = {"dropped": 0, "error": "", "masked": layout.partition.rows - sum(loaded.rows.values())}
+        recorder.facts.masked = layout.partition.rows - sum(loaded.rows.values())
         self._describe(whole)
         self.assignment = self.tuner.open(whole, layout.guess)
         if not writer.previous:
@@ -138,17 +149,16 @@ class CentralMachine:
         """What the central machine can do while the workers read."""
         self.algorithm.prepare(self.settings.objective, self.threads)
         if self.writer.file:
-            self.writer.constants = provenance(self.settings, len(self.pool.ranks))
+            self.writer.constants |= provenance(self.settings, len(self.pool.ranks))
 
     def _describe(self, whole: Assignment) -> None:
         """Tell the log what the problem is, or check it against what the log says."""
         layout, writer, support = self.layout, self.writer, self.settings.objective.support
-        facts = {"rows": layout.partition.rows, "columns": layout.columns, "checksum": whole.loaded.checksum}
-        facts["matrix_sum"] = float(whole.totals.column_sums.sum())
-        writer.constants |= facts | layout.attributes
-        if writer.previous:
-            resume.check_problem(writer, facts)
-        elif writer.file:
+        matrix_sum = float(whole.totals.column_sums.sum())
+        identity = Identity(layout.partition.rows, layout.columns, whole.loaded.checksum, matrix_sum, layout.digest)
+        resume.check_problem(writer, identity)
+        writer.constants |= identity.attributes() | layout.attributes
+        if writer.file and not writer.previous:
             writer.constants |= {
                 "partition/owner": layout.partition.owners(whole.loaded.shares),
                 "strip": layout.partition.strip,
@@ -162,10 +172,8 @@ class CentralMachine:
         movable = bool(row_shares.balancer and self.lenient and assignment.loaded.room and not row_shares.dropped)
         setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
         recorder.follow(self.algorithm.central(setup, state), setup)
-        if self.legs and self.layout.columns >= _WORTH_COLLECTING:
-            gc.collect()  # the last leg's method holds its vectors in reference cycles
         recorder.count_work(assignment.work)
-        recorder.stage = Stage(self.settings.limits.tol) if tuner.path else None
+        recorder.stage = Stage(self.settings.options.tol) if tuner.path else None
         for worker, share, threads in zip(self.pool.ranks, assignment.loaded.shares, self.layout.threads):
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)
@@ -173,12 +181,12 @@ class CentralMachine:
         if movable:
             recorder.event(COPIES, self.legs)
         self.legs += 1
-        recorder.facts |= {"gamma": assignment.gamma, "smoothness": assignment.smoothness}
-        recorder.facts |= {"legs": self.legs, "smooth": tuner.smooth}
+        recorder.facts.gamma, recorder.facts.smoothness = assignment.gamma, assignment.smoothness
+        recorder.facts.legs, recorder.facts.smooth = self.legs, tuner.smooth
         if self.settings.tuned:
-            recorder.facts["tuned"] = not tuner.path
+            recorder.facts.tuned = not tuner.path
         if isinstance(roughness := setup.objective.roughness, RelativeDifference):
-            recorder.facts["epsilon"] = roughness.epsilon
+            recorder.facts.epsilon = roughness.epsilon
 
     def _serve(self) -> str:
         status = ""
@@ -186,6 +194,7 @@ class CentralMachine:
             try:
                 if status:
                     state = self.recorder.method.state()
+                    self.recorder.method.close()
                     self.assignment = (
                         self._reassign(state) if status == REASSIGN else self.tuner.advance(self.assignment)
                     )
@@ -204,7 +213,7 @@ class CentralMachine:
         if not self.lenient or len(self.assignment.rows) == 1:
             return None
         movable = self.recorder.setup.movable
-        return Grace(self.settings.method.grace, self.pool, self.assignment, movable, self.layout.readable)
+        return Grace(self.settings.options.grace, self.pool, self.assignment, movable, self.layout.readable)
 
     def _wants_change(self) -> bool:
         return self.row_shares.readmit() or self.row_shares.rebalance(self.assignment, self.layout.readable)
@@ -223,7 +232,7 @@ class CentralMachine:
             loaded = replace(
                 before, rows={worker: count for worker, count in before.rows.items() if worker not in dropped}
             )
-            recorder.facts["dropped"] += sum(before.rows.values()) - sum(loaded.rows.values())
+            recorder.facts.dropped += sum(before.rows.values()) - sum(loaded.rows.values())
         else:
             try:
                 loaded = load(pool, self.row_shares.shares(), bool(self.writer.file), allowance)
@@ -239,6 +248,6 @@ class CentralMachine:
         return assignment
 
     def _record_failure(self, error: Exception) -> None:
-        self.recorder.facts["error"] = str(error)
+        self.recorder.facts.error = str(error)
         with contextlib.suppress(RunError, InputError):
             self.recorder.commit("interrupted" if isinstance(error, Lost) else "failed")

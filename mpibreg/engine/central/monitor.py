@@ -19,7 +19,7 @@ _SLOWING = 0.7  # of its rate in the third quarter; a fall like 1/k has 0.5 in t
 _PROOF_PATIENCE = 1.35  # times the run's length when the gap last halved: until then a proof is worth waiting for
 _FITTED = (32 * ROUNDING) ** 2  # of the data's scale: F where each prediction is off by the rounding of a long sum
 _NOISE = 1e3 * _FITTED  # and what F's own noise can be there, behind an FFT
-_BLUR = 64 * ROUNDING  # of F: its noise elsewhere
+_ROUNDED = 64 * ROUNDING  # of F: its noise elsewhere
 # F may creep towards a minimum of 0 for ever. A misfit of --tol is close enough after the second count of
 # evaluations, and one that is smaller in proportion from the first on.
 _CREEPING = (1000, 100_000)
@@ -31,9 +31,9 @@ _RISES, _RUNAWAY = 10, 1e12
 
 class Monitor:
     def __init__(self, settings: Settings, start: Vector, totals: Totals) -> None:
-        algorithm = ALGORITHMS[settings.method.algorithm]
-        self.tol, self.searches, self.totals = settings.limits.tol, algorithm.searches, totals
-        self.may_diverge = not self.searches and (not algorithm.proven or settings.method.step >= 1)
+        algorithm = ALGORITHMS[settings.options.algorithm]
+        self.tol, self.searches, self.totals = settings.options.tol, algorithm.searches, totals
+        self.may_diverge = not self.searches and (not algorithm.proven or settings.options.step >= 1)
         self.known_loss = settings.objective.loss in LOSSES.values()
         """One of ours, so never negative, and exact near 0."""
         self.may_rest = self.searches and settings.objective.of_squares and not settings.objective.roughness
@@ -57,7 +57,9 @@ class Monitor:
     @property
     def noise(self) -> float:
         size, scale = abs(self.best), self.totals.scale
-        return _BLUR * (size + (math.sqrt(size) * math.sqrt(scale) / 8 if self.known_loss else scale)) + _NOISE * scale
+        return (
+            _ROUNDED * (size + (math.sqrt(size) * math.sqrt(scale) / 8 if self.known_loss else scale)) + _NOISE * scale
+        )
 
     def observe(self, x: Vector, value: float, bound: float, promise: Callable[[], float] = float) -> str | None:
         """Take one evaluation, and return a status if the run is over. `promise` is a fall that a step could bring."""
@@ -100,7 +102,7 @@ class Monitor:
         # Tiny steps also lower F by little, but at an even rate, or at a rising one while a search gathers speed.
         split, between = min(self.marks, key=lambda mark: abs(mark[0] - 0.75 * self.count))
         earlier = (halfway - between) * (self.count - split) / max(split - half, 1)
-        if between - self.best > (1.0 if self.searches else _SLOWING) * earlier + _BLUR * abs(self.best):
+        if between - self.best > (1.0 if self.searches else _SLOWING) * earlier + _ROUNDED * abs(self.best):
             return False
         if (promised := promise()) > little:
             return False

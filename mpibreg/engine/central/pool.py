@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.speeds import Speeds
@@ -56,6 +56,8 @@ class WorkerPool:
         """Of each worker's last order."""
         self.speeds = Speeds(self.ranks)
         self.timeouts = dict.fromkeys(self.ranks, stall_timeout)
+        self.on_progress: Callable[[int, str, float], None] | None = None
+        """Takes what a worker says of a piece that it has not finished: its rank, its stage and the part done."""
 
     def send(self, worker: int, kind: int, message: Vector) -> None:
         message[m.KIND] = kind
@@ -78,6 +80,11 @@ class WorkerPool:
         """The workers whose answers are ready to read. Any other reply becomes an exception."""
         link = self.link
         ready = link.wait(deadline)
+        if self.on_progress:
+            early = [worker for worker in ready if link.replies[worker].head[m.KIND] == m.PROGRESS]
+            for worker in early:
+                self.on_progress(worker, *link.replies[worker].read_object())
+            ready = [worker for worker in ready if worker not in early]
         for worker in ready:
             if link.replies[worker].head[m.KIND] != m.ANSWER:
                 raise self._error_of(worker)
@@ -176,5 +183,5 @@ class WorkerPool:
         if kind == m.NOT_FINITE:
             return NotFinite(f"Rank {worker} computed a loss or a gradient that is NaN or infinite.")
         if kind == m.BAD_INPUT:
-            return InputError(reply.read_text())
-        return RunError(f"Rank {worker} failed {reply.read_text()}")
+            return InputError(reply.read_object())
+        return RunError(f"Rank {worker} failed {reply.read_object()}")

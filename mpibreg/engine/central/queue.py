@@ -4,74 +4,59 @@ So a slow worker gets fewer, and the piece of one that is lost goes to another.
 """
 
 import math
-from abc import ABC, abstractmethod
+import pickle
 from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
-from mpibreg.arrays import Vector
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.pool import Interrupted, Stalled, WorkerPool
 from mpibreg.engine.outcome import Observer, Outcome, Result
+from mpibreg.engine.pieces import Pieces
 from mpibreg.engine.transport import messages as m
 from mpibreg.errors import InputError, Lost, RunError
+from mpibreg.runlog.layout import PieceProgress
 from mpibreg.runlog.provenance import provenance
 from mpibreg.runlog.writer import Snapshot, Writer
 from mpibreg.settings import Settings
 
-Errand = Generator[None, None, None]
-"""All that is done with one worker for one piece. It is resumed whenever that worker is not busy."""
-
-WORST_FIRST = ("diverged", "limit", "settled", "converged")
 _LAST_MOMENT = 1e-3  # seconds
+_UNUSED = {"gamma": 0.0, "smoothness": 0.0, "legs": 0, "epochs": 0, "strip": 0, "dropped": 0}  # but every log has them
 
 
-class PieceQueue(ABC):
-    def __init__(self, pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer) -> None:
-        self.pool, self.settings, self.writer, self.observer = pool, settings, writer, observer
+class PieceQueue:
+    def __init__(
+        self, pieces: Pieces[Any, Any], pool: WorkerPool, settings: Settings, writer: Writer, observer: Observer
+    ) -> None:
+        self.pieces, self.pool, self.settings, self.writer, self.observer = pieces, pool, settings, writer, observer
         self.k: int = writer.previous.get("iterations", 0)
         self.origin = pool.link.now() - writer.seconds
-        self.errands: dict[int, Errand] = {}
-        self.said: set[str] = set()
-        self.facts: dict[str, Any] = {}
-        """More attributes for the log."""
-
-    @abstractmethod
-    def identity(self) -> dict[str, Any]:
-        """The attributes by which a log is known to belong to this problem."""
-
-    @abstractmethod
-    def errand(self, worker: int) -> Errand | None:
-        """The next that can be begun now. If it is closed before its end, its piece is to be done again."""
-
-    @abstractmethod
-    def is_done(self) -> bool: ...
-
-    @abstractmethod
-    def status(self) -> str: ...
-
-    @abstractmethod
-    def result(self, status: str) -> Result: ...
-
-    @abstractmethod
-    def remarks(self) -> tuple[str, ...]: ...
+        self.under_way: dict[int, Generator[None, None, None]] = {}
+        """All that is done with each worker for its piece. It is resumed whenever that worker is not busy."""
+        self.shares: dict[int, tuple[float, float]] = {}
+        """For each of those pieces: its part of all the work, and the part of it that is done."""
+        self.transferring: int | None = None
+        """The one worker whose task or answer is on its way in several chunks, so that only one is in memory."""
+        self.stage, self.said = "solving", set[str]()
 
     def run(self) -> Outcome:
-        writer, settings = self.writer, self.settings
+        writer, pieces = self.writer, self.pieces
         if writer.file:
-            facts = self.identity()
-            if writer.previous:
-                resume.check_problem(writer, facts)
-            unused = {"gamma": 0.0, "smoothness": 0.0, "legs": 0, "epochs": 0, "strip": 0, "dropped": 0}
-            writer.constants = facts | unused | provenance(settings, len(self.pool.ranks)) | writer.constants
+            self.observer.stage("checking the input", math.nan)
+            identity = pieces.identity()
+            resume.check_problem(writer, identity)
+            described = identity.attributes() | _UNUSED | provenance(self.settings, len(self.pool.ranks))
+            writer.constants = described | writer.constants
             writer.schedule(0.0)
-        if self.is_done():
-            remark = f"{settings.logging.log} has finished already: nothing to do."
-            return Outcome(self.result(self.status()), remarks=(remark,))
+        pieces.open(writer, len(self.pool.ranks))
+        self.history = writer.table("pieces/progress", PieceProgress, keep=False)
+        if pieces.is_done():
+            return Outcome.finished_already(self._result(), writer)
         if writer.previous:
-            self.event("resume")
+            self._event("resume")
         try:
             self._serve()
-            status = self.status()
+            status = pieces.result().status
         except (Interrupted, KeyboardInterrupt):
             status = "interrupted"
         except (InputError, RunError) as error:
@@ -79,35 +64,20 @@ class PieceQueue(ABC):
                 self._commit("interrupted" if isinstance(error, Lost) else "failed", str(error))
             raise
         self._commit(status)
-        return Outcome(self.result(status), writer.delays.table(), self.remarks())
+        return Outcome(self._result(status), writer.delays.table(), findings=pieces.findings())
 
-    def ask(self, worker: int, kind: int, message: Vector) -> Generator[None, None, m.Message]:
-        self.pool.send(worker, kind, message)
-        yield
-        return self.pool.link.replies[worker]
+    def hear(self, worker: int, stage: str, done: float) -> None:
+        if worker in self.shares:
+            self.stage, self.shares[worker] = stage, (self.shares[worker][0], done)
+            self._show()
 
-    def arrived(self, worker: int, sent_at: int, seconds: float) -> None:
-        self.k += 1
-        self.writer.rows["trace"].append((worker, self.seconds(), self.k - sent_at, 0, seconds))
-
-    def say(self, notes: list[str]) -> None:
-        for note in notes:
-            if note not in self.said:
-                self.said.add(note)
-                self.observer.warn(note)
-
-    def event(self, kind: str, worker: int = 0) -> None:
-        self.writer.rows["events"].append((self.k, self.seconds(), kind, worker))
-
-    def seconds(self) -> float:
-        return self.pool.link.now() - self.origin
-
-    def time_left(self) -> float:
-        return max(self.settings.limits.max_time - self.seconds(), _LAST_MOMENT)
+    def _show(self) -> None:
+        self.observer.stage(self.stage, self.pieces.share(None) + sum(map(math.prod, self.shares.values())))
 
     def _serve(self) -> None:
         pool = self.pool
-        while self._advance() or (not self.is_done() and self.time_left() > _LAST_MOMENT):
+        while self._advance() or (not self.pieces.is_done() and self._time_left() > _LAST_MOMENT):
+            self._show()
             try:
                 for worker in pool.wait(math.inf):
                     del pool.busy[worker]
@@ -117,39 +87,96 @@ class PieceQueue(ABC):
                 self._take_over(stall.workers)
             if self.writer.due():
                 self._commit("running")
-            if self.observer.tick:
-                self.observer.tick(self.result("running"), {})
 
     def _advance(self) -> bool:
-        """Go on with every worker that is free, until none can. Return whether any errand is under way."""
+        """Go on with every worker that is free, until none can. Return whether any piece is under way."""
         moved = True
         while moved:
-            moved = False
+            moved, transferring = False, self.transferring
             for worker in (rank for rank in self.pool.ranks if rank not in self.pool.busy):
-                if worker not in self.errands and self.time_left() > _LAST_MOMENT and (errand := self.errand(worker)):
-                    self.errands[worker] = errand
-                if worker in self.errands and next(self.errands[worker], "ended"):
-                    del self.errands[worker]
+                may_begin = worker not in self.under_way and not self.transferring and self._time_left() > _LAST_MOMENT
+                if may_begin and (task := self.pieces.next()) is not None:
+                    self.shares[worker] = (self.pieces.share(task), 0.0)
+                    self.under_way[worker] = self._solve(worker, task)
+                if worker in self.under_way and next(self.under_way[worker], "ended"):
+                    del self.under_way[worker], self.shares[worker]
                     moved = True
-        return bool(self.errands)
+            moved = moved or transferring != self.transferring
+        return bool(self.under_way)
+
+    def _solve(self, worker: int, task: Any) -> Generator[None, None, None]:
+        sent_at, reply = self.k, self.pool.link.replies[worker]
+        try:
+            yield from self._send(worker, memoryview(pickle.dumps(task, protocol=5)))
+            task = self.pieces.light(task)
+            yield
+            seconds = float(reply.head[m.SECONDS])
+            answer, report = pickle.loads((yield from self._fetch(worker)))
+        except GeneratorExit:
+            self.pieces.put_back(task)
+            raise
+        finally:
+            self.transferring = None if self.transferring == worker else self.transferring
+        for note in report.notes:
+            if note not in self.said:
+                self.said.add(note)
+                self.observer.warn(note)
+        self.pieces.keep(task, answer)
+        for passes, objective in report.history:
+            self.history.append(PieceProgress(self.k, passes, objective))
+        self.k += 1
+        self.writer.rows["trace"].append((worker, self._seconds(), self.k - sent_at, 0, seconds))
+
+    def _send(self, worker: int, pickled: memoryview) -> Generator[None, None, None]:
+        """It ends as the last chunk goes out."""
+        order, size = self.pool.link.orders[worker], len(pickled)
+        while pickled:
+            order.head[1:4] = (len(pickled), self._time_left(), size - len(pickled))
+            message, pickled = order.write_chunk(pickled)
+            self.transferring = worker if pickled else None
+            self.pool.send(worker, m.PUT if pickled else m.SOLVE, message)
+            if pickled:
+                yield
+
+    def _fetch(self, worker: int) -> Generator[None, None, bytearray]:
+        head, reply = self.pool.link.orders[worker].head, self.pool.link.replies[worker]
+        pickled, size = bytearray(reply.read_chunk(reply.head[m.VALUE])), reply.head[m.VALUE]
+        while len(pickled) < size:
+            if self.transferring in (None, worker):
+                self.transferring = worker
+                self.pool.send(worker, m.GET, head)
+                yield
+                pickled += reply.read_chunk(reply.head[m.VALUE])
+            else:
+                yield
+        return pickled
 
     def _take_over(self, workers: list[int]) -> None:
         who, failure = self.pool.give_up_on(workers)
         if self.pool.away.issuperset(self.pool.ranks):
             raise failure(f"{who}, and no other worker is left.")
         for worker in workers:
-            if errand := self.errands.pop(worker, None):
-                errand.close()
-            self.event("takeover", worker)
+            if worker in self.under_way:
+                self.under_way.pop(worker).close()
+                del self.shares[worker]
+            self._event("takeover", worker)
         self.observer.note(f"{who}: the others take its work.")
 
+    def _event(self, kind: str, worker: int = 0) -> None:
+        self.writer.rows["events"].append((self.k, self._seconds(), kind, worker))
+
+    def _seconds(self) -> float:
+        return self.pool.link.now() - self.origin
+
+    def _time_left(self) -> float:
+        return max(self.settings.options.max_time - self._seconds(), _LAST_MOMENT)
+
+    def _result(self, status: str = "") -> Result:
+        result = self.pieces.result()
+        return replace(result, status=status or result.status, iterations=self.k, seconds=self._seconds())
+
     def _commit(self, status: str, error: str = "") -> None:
-        if not self.writer.planned:  # its sizes are not known yet
-            return
-        attributes: dict[str, Any] = {
-            name: math.nan if value is None else value
-            for name, value in vars(self.result(status)).items()
-            if name != "x"
-        }
+        numbers, findings = vars(self._result(status)), self.pieces.findings()
+        attributes = {name: math.nan if value is None else value for name, value in numbers.items() if name != "x"}
         attributes |= {"error": error, "log_seconds": self.writer.spent, "busy_seconds": self.pool.link.busy}
-        self.writer.commit(Snapshot(attributes | self.facts, {}))
+        self.writer.commit(Snapshot(attributes | findings.for_the_log(), dict(findings.datasets)))

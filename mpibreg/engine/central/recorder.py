@@ -1,13 +1,13 @@
 """The run's clock, its counts and its best point, and their way into the log."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.monitor import Monitor
-from mpibreg.engine.outcome import Result
+from mpibreg.engine.outcome import Findings, Result
 from mpibreg.engine.transport.links import Link
 from mpibreg.methods.base import Method, Setup
 from mpibreg.methods.tuning import Stage
@@ -21,6 +21,21 @@ SCORE = "score"
 
 _BATCH_SECONDS = 2e-7  # for each unknown: a guess, until a batch of the log has been timed
 _RUNAWAY = 1e30  # times the start
+
+
+@dataclass
+class Facts:
+    """Attributes of the log that may change from leg to leg. One that is None is left out."""
+
+    masked: int = 0
+    dropped: int = 0
+    error: str = ""
+    legs: int = 0
+    gamma: float = 0.0
+    smoothness: float = 0.0
+    smooth: float = 0.0
+    tuned: bool | None = None
+    epsilon: float | None = None
 
 
 class Recorder:
@@ -38,8 +53,7 @@ class Recorder:
         self.stage: Stage | None = None
         """While β is being chosen."""
         self.rows = 1
-        self.facts: dict[str, Any] = {}
-        """Attributes of the log that may change from leg to leg."""
+        self.facts, self.findings = Facts(), Findings()
 
     def start_clock(self, columns: int) -> None:
         self.origin = self.link.now() - self.writer.seconds
@@ -80,11 +94,11 @@ class Recorder:
         )
         return status
 
-    def result(self, status: str) -> Result:
+    def result(self, status: str, with_x: bool = True) -> Result:
         monitor, proven = self.monitor, not math.isnan(self.monitor.bound)
         bound, gap = (monitor.bound, monitor.gap) if proven else (None, None)
         return Result(
-            self.settings.shown(self._best()),
+            self.settings.shown(self._best()) if with_x else np.zeros(0),
             monitor.best,
             bound,
             gap,
@@ -92,12 +106,13 @@ class Recorder:
             self.k,
             self.seconds(),
             self.passes,
-            self.facts["smooth"],
+            self.facts.smooth,
         )
 
     def commit(self, status: str) -> None:
         monitor, seconds = self.monitor, self.seconds()
-        attributes = self.facts | {
+        attributes = {name: value for name, value in vars(self.facts).items() if value is not None}
+        attributes |= self.findings.for_the_log() | {
             "status": status,
             "iterations": self.k,
             "epochs": self.epoch,
@@ -117,7 +132,7 @@ class Recorder:
             self._best(),
             self.settings.grid,
         )
-        arrays |= {"solution": self.settings.shown(best)} | (
+        arrays |= {"solution": self.settings.shown(best), **self.findings.datasets} | (
             {"margin": grid.margin_of(best)} if grid and grid.has_margin else {}
         )
         self.writer.commit(

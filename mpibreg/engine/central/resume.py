@@ -1,9 +1,9 @@
 """Whether a log may be continued, and whether anything is left to do."""
 
+import json
 import math
 import os
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,57 +11,54 @@ from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
 from mpibreg.methods.base import State
-from mpibreg.options import checked, without_aliases
-from mpibreg.problems.problem import AS_RELEASED
+from mpibreg.option import AS_DEFAULT, UNRECORDED
+from mpibreg.options import SolverOptions
+from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.reader import open_run
 from mpibreg.runlog.writer import Writer
-from mpibreg.settings import Imaging, Model, Settings
+from mpibreg.settings import Settings
 
-_MUST_MATCH = (
-    "loss",
-    "geometry",
-    "nonnegative",
-    "l1",
-    "smooth",
-    "edge",
-    "penalty",
-    "gamma",
-    "epsilon",
-    "algorithm",
-    "step",
-)
+Group = TypeVar("Group", bound=SolverOptions)
 _WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solution."
 
 
-def as_it_was(options: Mapping[str, Any], is_picture: bool = False) -> dict[str, Any]:
-    """What a run that is resumed keeps unless told otherwise, where the default has changed since version 0.1."""
-    named = without_aliases(options)
-    if not (checked("resume", named.get("resume") or False) and os.path.isfile(named.get("log") or "")):
+def as_it_began(options: Group) -> Group:
+    return options.replace(**inherited(options))
+
+
+def inherited(options: SolverOptions) -> dict[str, Any]:
+    """What a resumed run keeps from its log unless told otherwise, because the default has changed since it began."""
+    if not (options.resume and os.path.isfile(options.log or "")):
         return {}
     try:
-        with open_run(named["log"]) as run:
-            before = run.attrs["settings"]
+        with open_run(str(options.log)) as run:
+            before, older = run.attrs["settings"], _newer_options(options, run.attrs)
     except InputError:  # claiming the log will say what is wrong with it
         return {}
     kept = {"algorithm": before["algorithm"]} if before["loss"] == "least-squares" else {}
-    return kept | (AS_RELEASED if is_picture and "border" not in before else {})
+    return {name: value for name, value in (kept | older).items() if name not in options.given}
+
+
+def _newer_options(options: SolverOptions, logged: dict[str, Any]) -> dict[str, Any]:
+    """Those that the log's first job did not have yet, with the values that give its behaviour."""
+    known = logged["settings"].keys() - set(logged.get("inherited", "").split())
+    older = {name: option.in_older_logs for name, option in options.declared().items() if name not in known}
+    return {name: value for name, value in older.items() if value is not AS_DEFAULT and value is not UNRECORDED}
 
 
 def check_options(writer: Writer, settings: Settings) -> None:
-    before, now, log = (
-        vars(Model(penalty="quadratic")) | vars(Imaging()) | writer.previous["settings"],
-        settings.plain(),
-        settings.logging.log,
-    )
-    before["border"] = (before["border"] or "open") if "border" in writer.previous["settings"] else "zero"
-    now["border"], camera = now["border"] or "open", ("border", "offset", "gain", "saturation") * bool(settings.grid)
-    before["saturation"] = "inf" if before["saturation"] == math.inf else before["saturation"]
-    for name in _MUST_MATCH + camera + (("shape",) if settings.objective.roughness else ()):
-        if before[name] != (list(now[name]) if isinstance(now[name], tuple) else now[name]):
-            raise InputError(
-                f"{log} was run with --{name} {before[name]}, so it cannot be resumed with --{name} {now[name]}. "
-                + _WAY_OUT.format(log=log)
-            )
+    logged, log, options = writer.previous["settings"], settings.options.log, settings.options
+    older, now = _newer_options(options, writer.previous), json.loads(json.dumps(settings.plain()))
+    writer.constants |= {"inherited": " ".join(older)} if older else {}
+    defaults = json.loads(json.dumps(type(options)().plain()))
+    for name, option in options.declared().items():
+        unknown = name not in logged and option.in_older_logs is UNRECORDED
+        if unknown or not option.changes_problem or (name == "shape" and not settings.objective.roughness):
+            continue
+        before = logged.get(name, older.get(name))
+        if (before := defaults[name] if before is None else before) != now[name]:
+            was, wanted = (_spelled(option.flag, value) for value in (before, now[name]))
+            raise InputError(f"{log} was run {was}, so it cannot be resumed {wanted}. " + _WAY_OUT.format(log=log))
     support = None if (given := settings.objective.support) is None else settings.shown(given * 1.0) != 0
     if writer.checkpoint and not np.array_equal(
         () if writer.support is None else writer.support, () if support is None else support
@@ -69,14 +66,15 @@ def check_options(writer: Writer, settings: Settings) -> None:
         raise InputError(f"{log} was run with another --support. " + _WAY_OUT.format(log=log))
 
 
-def check_problem(writer: Writer, facts: dict[str, Any]) -> None:
-    """The sum of A's entries stands in for the checksum of an operator."""
-    before, log = writer.previous, writer.options.log
-    same = all(before[name] == facts[name] for name in ("rows", "columns", "checksum"))
-    if not same or not math.isclose(before["matrix_sum"], facts["matrix_sum"], rel_tol=1e-6, abs_tol=1e-6):
+def _spelled(flag: str, value: object) -> str:
+    return f"without {flag}" if value is None or value is False else f"with {flag}" + f" {value}" * (value is not True)
+
+
+def check_problem(writer: Writer, identity: Identity) -> None:
+    if writer.previous and not identity.matches(writer.previous):
         raise InputError(
-            f"{log} belongs to a different problem: A, the data or the way that they are read has changed. "
-            + _WAY_OUT.format(log=log)
+            f"{writer.options.log} belongs to a different problem: A, the data or the way that they are read has "
+            "changed. " + _WAY_OUT.format(log=writer.options.log)
         )
 
 
@@ -91,7 +89,7 @@ def restore(writer: Writer, settings: Settings, monitor: Monitor) -> State:
 
 def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | None:
     """The logged result, unless the run was cut off or the limits now allow more."""
-    before, limits = writer.previous, settings.limits
+    before, limits = writer.previous, settings.options
     spent = before["iterations"] >= limits.max_iterations or before["seconds"] >= limits.max_time
     solved = before["status"] in ("converged", "settled") and limits.tol >= before["settings"]["tol"]
     if "passes" not in before and not monitor.gap <= limits.tol:  # version 0.1 could call a run solved too early

@@ -27,7 +27,7 @@ class Serving:
     ):
         self.pool, self.recorder, self.grace, self.observer = pool, recorder, grace, observer
         self.link, self.method, self.wants_change = pool.link, recorder.method, wants_change
-        self.limits, self.writer = recorder.settings.limits, recorder.writer
+        self.limits, self.writer = recorder.settings.options, recorder.writer
         self.trace = self.writer.rows["trace"]
         self.sent_at = dict.fromkeys(recorder.setup.rows, recorder.k)
         self.epoch_start, self.unheard = recorder.k, set(self.sent_at)
@@ -103,6 +103,8 @@ class Serving:
     def _observe(self) -> None:
         assert self.method.evaluated
         self.status = self.recorder.observe(self.method.evaluated)
+        if self.observer.numbers:
+            self.observer.numbers(self.recorder.result("running", with_x=False))
         if self.observer.evaluated:
             state = self.recorder.result("running")
             if self.observer.evaluated(replace(state, x=state.x.copy())):  # the caller may write to x
@@ -125,5 +127,5 @@ class Serving:
         if self.writer.due():
             self.recorder.commit("running")
         if self.observer.tick:
-            self.observer.tick(self.recorder.result("running"), self.pool.silent())
+            self.observer.tick(self.recorder.result("running", with_x=False), self.pool.silent())
         self.pool.check_stalls()

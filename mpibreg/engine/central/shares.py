@@ -61,7 +61,7 @@ class RowShares:
 
     def give_up_on(self, workers: list[int], assignment: Assignment | None, shared: bool) -> None:
         """Before the first assignment no rows are dropped, since the log has yet to learn what the problem is."""
-        pool, dropping = self.pool, assignment and self.recorder.settings.cluster.drop_stalled
+        pool, dropping = self.pool, assignment and self.recorder.settings.options.drop_stalled
         who, failure = pool.give_up_on(workers)
         if pool.away.issuperset(assignment.rows if assignment and dropping else pool.ranks):
             raise failure(f"{who}, and no other worker is left.")

@@ -1,9 +1,10 @@
 """What travels between the central machine and a worker: one array of doubles each way.
 
-A message is a head of five numbers, and then either up to two vectors, or a text that up to two vectors may follow.
+A message is a head of five numbers, and then either up to two vectors, or a note that up to two vectors may follow.
+A note is a text or a small pickled object.
 """
 
-import json
+import pickle
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,20 @@ SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 # The engine's own orders. A method's tasks have higher numbers.
 LOAD = 0  # whether to take a checksum; the shares
 SURVEY = 1  # whether to hold out a tenth of the rows
-STOP = 2  # text, and the solution
+STOP = 2  # a note with the result or the failure, and the solution
 SCORE = 3  # a point, at which the loss of the held-out rows is wanted
-SOLVE = 4  # a piece of a stack: its number, the time left, and β and ε if they are set. Or a slab, as text
-PUT, GET = 5, 6  # a plane of a volume: its number, and for PUT its size
+# A piece's task and its answer are pickled, and travel in chunks.
+PUT, SOLVE = 4, 5  # a chunk of the task, and the last one: the bytes and the seconds left, and the bytes sent
+GET = 6  # the next chunk of the answer
+
+CHUNK_COLUMNS = 1 << 15
+"""A message for this many columns holds half a megabyte, which keeps a link busy."""
 
 # Replies.
-ANSWER, NOT_FINITE, BAD_INPUT, FAILURE, SIGNAL, GOODBYE = range(6)
+ANSWER, NOT_FINITE, BAD_INPUT, FAILURE, SIGNAL, GOODBYE, PROGRESS = range(7)
 
-_TEXT = 512  # doubles
+_TEXT = 1024  # doubles
+_LONGEST_TEXT = 2000  # characters, of up to four bytes
 
 
 class Message:
@@ -37,20 +43,25 @@ class Message:
         self.with_one, self.with_two = self.all[: HEAD + columns], self.all[: HEAD + 2 * columns]
         self.after_text = self.body[_TEXT : _TEXT + 2 * columns].reshape(2, columns)
 
-    def write_text(self, kind: int, text: str, *vectors: Vector) -> Vector:
-        """Return the part to send."""
-        self.head[KIND] = kind
-        room = self.body[:_TEXT].view(np.uint8)
-        room[:] = np.frombuffer(text.encode(errors="replace")[: room.size].ljust(room.size, b"\0"), np.uint8)
+    def write_text(self, kind: int, text: str) -> Vector:
+        """Like the other writers, it returns the part to send."""
+        return self.write_object(kind, text[:_LONGEST_TEXT])
+
+    def write_object(self, kind: int, note: object, *vectors: Vector) -> Vector:
+        self.head[KIND], pickled = kind, pickle.dumps(note)
+        self.body[:_TEXT].view(np.uint8)[: len(pickled)] = np.frombuffer(pickled, np.uint8)
         for place, vector in zip(self.after_text, vectors):
             place[:] = vector
         return self.all[: HEAD + _TEXT + len(vectors) * self.first.size]
 
-    def read_text(self) -> str:
-        return self.body[:_TEXT].tobytes().rstrip(b"\0").decode(errors="replace")
+    def read_object(self) -> Any:
+        return pickle.loads(self.body[:_TEXT].tobytes())
 
-    def write_facts(self, kind: int, facts: dict[str, Any], *vectors: Vector) -> Vector:
-        return self.write_text(kind, json.dumps(facts, ensure_ascii=False), *vectors)
+    def write_chunk(self, pickled: memoryview) -> tuple[Vector, memoryview]:
+        """As much as fits. Return the part to send, and the bytes that are left."""
+        size = min(len(pickled), self.body.nbytes)
+        self.body.view(np.uint8)[:size] = np.frombuffer(pickled[:size], np.uint8)
+        return self.all[: HEAD + -(-size // 8)], pickled[size:]
 
-    def read_facts(self) -> dict[str, Any]:
-        return json.loads(self.read_text())
+    def read_chunk(self, most: float) -> memoryview:
+        return self.body.view(np.uint8)[: int(most)].data

@@ -15,6 +15,7 @@ from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.heartbeat import WORK, Heartbeat
 from mpibreg.engine.transport.links import TICK
 from mpibreg.engine.transport.polling import poll
+from mpibreg.engine.worker.piece_worker import PieceWorker
 from mpibreg.engine.worker.worker import Worker
 from mpibreg.errors import Lost
 
@@ -124,18 +125,23 @@ class MpiLink:
             self.ticker, self.taken = None, [rank for rank in self.taken if rank]
 
 
-def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, stop: StopRequest) -> m.Message:
+def serve(heartbeat: Heartbeat, worker: Worker | PieceWorker, crowded: bool, stop: StopRequest) -> m.Message:
     """A worker's end: answer orders until STOP, and return that order."""
     comm, order, inbox, clock = heartbeat.comm, worker.order, [worker.order.all, MPI.DOUBLE], time.perf_counter
-    cluster = worker.settings.cluster
-    emulated = bool(cluster.pace or cluster.slow)
-    signal, notices = np.array([float(m.SIGNAL)]), []
+    emulated = bool(worker.settings.options.pace or worker.settings.options.slow)
+    notices, signalled = list[MPI.Request](), list[MPI.Request]()
+
+    def notify(message: Vector) -> None:
+        notices[:] = [*(notice for notice in notices if not notice.Test()), comm.Isend([message, MPI.DOUBLE], 0, WORK)]
 
     def until(test: Callable[[], bool]) -> None:
         while not poll(test, crowded, 10 * TICK):
             heartbeat.check_central()
 
-    stop.on_request(lambda: notices.append(comm.Isend([signal, MPI.DOUBLE], 0, WORK)))
+    signal = np.array([float(m.SIGNAL)])
+    stop.on_request(lambda: signalled.append(comm.Isend([signal, MPI.DOUBLE], 0, WORK)))
+    if isinstance(worker, PieceWorker):
+        worker.tell = lambda stage, done: notify(m.Message(0, 0).write_object(m.PROGRESS, (stage, done)))
     sending, receiving = MPI.Request(), comm.Irecv(inbox, 0, WORK)
     while True:
         try:
@@ -159,6 +165,6 @@ def serve(heartbeat: Heartbeat, worker: Worker, crowded: bool, stop: StopRequest
             receiving = receiving or comm.Irecv(inbox, 0, WORK)
     stop.on_request(None)
     goodbye = np.array([float(m.GOODBYE)])
-    requests = [sending, *notices, comm.Isend([goodbye, MPI.DOUBLE], 0, WORK)]
+    requests = [sending, *notices, *signalled, comm.Isend([goodbye, MPI.DOUBLE], 0, WORK)]
     until(lambda: MPI.Request.Testall(requests))
     return order

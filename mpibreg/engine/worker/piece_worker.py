@@ -1,46 +1,54 @@
-"""A worker that solves whole pieces of a stack, each on its own cores."""
+"""A worker that solves whole pieces, each on its own cores."""
 
-import gc
-import math
+import pickle
+import time
 from collections.abc import Callable
 from typing import Any
 
 from mpibreg.arrays import Vector
+from mpibreg.engine.pieces import Context, Pieces
+from mpibreg.engine.signals import StopRequest
 from mpibreg.engine.transport import messages as m
-from mpibreg.engine.worker.worker import Position, emulated_time, error_reply, shortened
+from mpibreg.engine.worker.worker import Position, emulated_time, error_reply
 from mpibreg.settings import Settings
 
-Solve = Callable[[int, dict[str, Any]], tuple[dict[str, Any], Vector]]
-
-# A finished solve holds its vectors in reference cycles. Collecting them takes as long as solving a tenth of this.
-_UNCOLLECTED = 100_000  # unknowns
+_BETWEEN_NEWS = 0.25  # seconds, at least, between two messages of progress
 
 
 class PieceWorker:
-    def __init__(self, position: Position, settings: Settings, solve: Solve) -> None:
-        self.position, self.settings, self.solve = position, settings, solve
+    def __init__(self, position: Position, pieces: Pieces[Any, Any], settings: Settings, stop: StopRequest) -> None:
+        self.position, self.pieces, self.settings, self.stop = position, pieces, settings, stop
         self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
-        self.passes, self.uncollected = 0.0, 0
+        self.task, self.unsent = bytearray(), memoryview(b"")
+        self.gradients, self.told = 0.0, 0.0
+        self.tell: Callable[[str, float], None] = lambda stage, done: None
+        """Takes progress to rank 0. Whoever connects the worker sets it."""
 
     def handle(self) -> Vector:
-        _, number, seconds, smooth, epsilon = self.order.head.tolist()
-        changes: dict[str, Any] = {"threads": self.position.threads, "max_time": seconds}
-        if not math.isnan(smooth):  # a tile goes by its frame's first
-            changes |= {"smooth": smooth, "penalty": self.settings.model.penalty}
-            changes |= {} if math.isnan(epsilon) else {"epsilon": epsilon}
-        try:
-            facts, x = self.solve(int(number), changes)
-        except Exception as error:
-            self.passes = 0.0
-            return error_reply(self.reply, error, reading=True)
-        self.uncollected += x.size
-        if self.uncollected > _UNCOLLECTED:
-            gc.collect()
-            self.uncollected = 0
-        self.passes, self.reply.after_text[0, : x.size] = facts["passes"], x
-        text = self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(facts["notes"])})
-        return self.reply.all[: text.size + x.size]
+        """A reply's value is the number of bytes of the answer that were still to send."""
+        kind, size, seconds = self.order.head[:3].tolist()
+        self.reply.head[:], self.gradients = m.ANSWER, 0.0
+        if kind != m.GET:
+            self.unsent = memoryview(b"")
+            self.task = self.task if self.order.head[3] else bytearray()  # rank 0 may have given up on the last one
+            self.task += self.order.read_chunk(size)
+        if kind == m.SOLVE:
+            task, self.task = pickle.loads(self.task), bytearray()
+            context = Context(self.position.threads, seconds, self.stop, self._progress)
+            try:
+                self.unsent = memoryview(pickle.dumps((self.pieces.solve(task, context), context.report), protocol=5))
+            except Exception as error:
+                return error_reply(self.reply, error, reading=True)
+            self.gradients = context.report.gradients
+        self.reply.head[m.VALUE] = len(self.unsent)
+        message, rest = self.reply.write_chunk(self.unsent)
+        self.unsent = rest or memoryview(b"")  # an empty view would keep the whole answer in memory
+        return message
 
     def duration(self, took: float) -> float:
-        """On an emulated cluster, a gradient on a whole piece takes --pace."""
-        return emulated_time(self.settings, self.position, took, self.passes)
+        return emulated_time(self.settings, self.position, took, self.gradients)
+
+    def _progress(self, stage: str, done: float) -> None:
+        if (now := time.monotonic()) > self.told + _BETWEEN_NEWS:
+            self.told = now
+            self.tell(stage, done)

@@ -3,8 +3,9 @@
 import math
 import time
 import traceback
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,27 @@ class Position(NamedTuple):
     threads: int
 
 
+@dataclass(frozen=True)
+class LoadReport:
+    """What a worker found when it read its rows."""
+
+    notes: list[str]
+    rows: int = 0
+    entries: int = 0
+    checksum: int = 0
+    room: bool = True  # for copies of other workers' rows
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class SurveyReport:
+    """Its column sums and its curvature follow in the same message."""
+
+    totals: tuple[float, ...]  # the other fields of `Totals`
+    smoothness: float
+    unexplained: int
+
+
 def error_reply(reply: m.Message, error: Exception, reading: bool) -> Vector:
     if isinstance(error, InputError | MemoryError):
         text = memory.exhausted(error) if isinstance(error, MemoryError) else str(error)
@@ -50,12 +72,8 @@ def error_reply(reply: m.Message, error: Exception, reading: bool) -> Vector:
 
 def emulated_time(settings: Settings, position: Position, took: float, gradients: float) -> float:
     """An order with no gradients in it is not slowed."""
-    cluster = settings.cluster
-    return max(took, cluster.pace * gradients) * cluster.slow.get(position.rank, 1.0) if gradients else took
-
-
-def shortened(notes: list[str]) -> list[str]:
-    return [note[:_LONGEST_NOTE] for note in dict.fromkeys(notes)][:_MOST_NOTES]
+    options = settings.options
+    return max(took, options.pace * gradients) * options.slow.get(position.rank, 1.0) if gradients else took
 
 
 class Worker:
@@ -124,7 +142,7 @@ class Worker:
     def _step(self, task: float, step: float, part: BlockLoss) -> float:
         order, reply = self.order, self.reply
         if task == base.BEGIN:
-            rule = ALGORITHMS[self.settings.method.algorithm].worker
+            rule = ALGORITHMS[self.settings.options.algorithm].worker
             assert rule
             self.rule = rule(self.settings.objective.geometry, step, part.gradient, order.second.copy())
         assert self.rule
@@ -178,15 +196,16 @@ class Worker:
         self.held = self.loss = self.held_out_loss = self.rule = None  # so that a worker never holds two blocks
         position, source, began = self.position, self.source, time.perf_counter()
         self.shares = tuple(self.order.body[: position.workers].tolist())
-        facts: dict[str, Any] = {"rows": 0, "checksum": 0, "entries": 0, "room": True, "seconds": 0.0}
+        report = LoadReport([])
         with self.stop.interrupting():
             if rows := source.load(position.rank, self.shares, position.threads):
-                facts["seconds"] = time.perf_counter() - began
-                facts["checksum"] = source.checksum(rows) % MODULUS if wants_checksum else 0
-                facts["room"] = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
+                seconds = time.perf_counter() - began
+                checksum = source.checksum(rows) % MODULUS if wants_checksum else 0
+                room = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
                 self.held, self.numbers = (make_block(rows.matrix, position.threads), rows), rows.numbers
-                facts |= {"rows": rows.b.size, "entries": int(self.held[0].entries())}
-        return self.reply.write_facts(m.ANSWER, facts | {"notes": shortened(source.notes)})
+                report = LoadReport([], rows.b.size, int(self.held[0].entries()), checksum, room, seconds)
+        notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
+        return self.reply.write_object(m.ANSWER, replace(report, notes=notes))
 
     def _survey(self, holding_out: bool) -> Vector:
         assert self.held
@@ -196,7 +215,7 @@ class Worker:
         if part is None:
             raise InputError("--smooth auto needs more measurements than this for each worker. Use fewer ranks.")
         takes_steps, curved = (
-            ALGORITHMS[self.settings.method.algorithm].worker is not None,
+            ALGORITHMS[self.settings.options.algorithm].worker is not None,
             self.settings.needs_curvature,
         )
         totals = part.totals(with_curvature=curved, estimated=not takes_steps)
@@ -204,5 +223,5 @@ class Worker:
         wanted = takes_steps or objective.of_counts
         smoothness = float(objective.geometry.smoothness(objective.loss, part, part.measured)) if wanted else 0.0
         self.reply.head[m.ROWS], part.work = part.work * part.b.size, 0.0
-        facts = {"totals": totals.numbers(), "smoothness": smoothness, "unexplained": part.unexplained}
-        return self.reply.write_facts(m.ANSWER, facts, totals.column_sums, *[totals.curvature] * curved)
+        report = SurveyReport(totals.numbers(), smoothness, part.unexplained)
+        return self.reply.write_object(m.ANSWER, report, totals.column_sums, *[totals.curvature] * curved)

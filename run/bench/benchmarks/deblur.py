@@ -9,7 +9,7 @@ from scipy import fft, signal
 from scipy.special import kl_div
 from skimage.restoration import richardson_lucy
 
-from mpibreg.engine.job import keep_freed_memory
+from mpibreg.engine.local import keep_freed_memory
 
 from bench.common import CORES, python, solve, spread, table
 

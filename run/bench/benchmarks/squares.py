@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import mpibreg
-from mpibreg.engine.job import keep_freed_memory
+from mpibreg.engine.local import keep_freed_memory
 from mpibreg.problems import examples
 
 from bench.common import spread, table

@@ -6,7 +6,9 @@ from statistics import geometric_mean, median
 import numpy as np
 
 import mpibreg
-from mpibreg.engine.job import Job, keep_freed_memory, run_simulated
+from mpibreg.engine.job import RowJob
+from mpibreg.engine.local import keep_freed_memory, run_simulated
+from mpibreg.options import SolverOptions
 from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.settings import Settings
 
@@ -36,9 +38,9 @@ def ours(problem, log, workers=0, **options):
     """In one process on the real clock, or with `workers` on the simulated one."""
     options |= problem.options | {"log": log, "overwrite": True, "log_every": max(workers, 1), "tol": 0.003}
     if workers:
-        settings = Settings.of(options | {"pace": 1.0})
+        settings = Settings.of(SolverOptions(**options | {"pace": 1.0}))
         source = MatrixSource(held("A", problem.A), held_measurements(problem.b, problem.r), settings.objective.loss)
-        run_simulated(Job(settings, lambda: source), workers, lambda *_: 1.0)
+        run_simulated(RowJob(settings, lambda: source), workers, lambda *_: 1.0)
     else:
         mpibreg.solve(problem.A, problem.b, background=problem.r, **options)
     with mpibreg.open_run(log) as run:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibreg.engine.job import Job, run_simulated
+from mpibreg.engine.job import RowJob
+from mpibreg.engine.local import run_simulated
+from mpibreg.options import SolverOptions
 from mpibreg.problems.sources import MatrixSource, held, held_measurements
 from mpibreg.settings import Settings
 
@@ -36,9 +38,9 @@ def examine(seed, gradients=3000):
     A, b, options = problem.converted()
     background, start = options.pop("background"), options.pop("x0")
     limits = {"max_iterations": gradients * problem.workers, "max_time": np.inf}
-    settings = Settings.of(options | limits | {"pace": 1.0})
+    settings = Settings.of(SolverOptions(**options | limits | {"pace": 1.0}))
     source = MatrixSource(held("A", A), held_measurements(b, background), settings.objective.loss)
-    job = Job(settings, lambda: source, None if start is None else held("x0", start))
+    job = RowJob(settings, lambda: source, None if start is None else held("x0", start))
     result = run_simulated(job, problem.workers, lambda worker, count: 1.0)
 
     reference, x = Reference(problem.A, problem.b, problem.r, **problem.model), result.x / problem.x_unit

@@ -1,0 +1,13 @@
+"""The three images that `plot` shows side by side. An instrument's `compare` takes them from the log."""
+
+from typing import NamedTuple
+
+from mpibreg.arrays import Array
+
+
+class Comparison(NamedTuple):
+    before: Array
+    result: Array
+    residual: Array  # data − prediction
+    in_deviations: bool  # whether the residual is in standard deviations of the noise
+    title: str = "Data"  # of `before`

@@ -1,0 +1,51 @@
+"""`mpibreg.reconstruct`."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from mpibreg.arrays import Array
+from mpibreg.calls import P, image_from, with_keywords, without_aliases
+from mpibreg.engine.central.resume import as_it_began
+from mpibreg.tomography.job import volume_job
+from mpibreg.tomography.options import ReconstructOptions
+from mpibreg.tomography.scan import scan_of_arrays
+
+
+class _Reconstruct(Protocol[P]):
+    def __call__(self, sinogram: Any, angles: Any, *_: P.args, **options: P.kwargs) -> Array: ...
+
+
+def _taking(group: Callable[P, object]) -> Callable[[Callable[..., Array]], _Reconstruct[P]]:
+    return with_keywords(group)
+
+
+@_taking(ReconstructOptions)
+def reconstruct(sinogram: Any, angles: Any, **keywords: Any) -> Array:
+    """Turn a parallel-beam scan into a volume. The rotation axis and the smoothness are found from the data.
+
+    Parameters
+    ----------
+    sinogram : array
+        Line integrals, as (view, slice, bin) or (view, bin). With `flat`, the counts behind the object. With
+        loss="poisson", the counts of an emission scan. NaN and masked entries are left out.
+    angles : array or str
+        In degrees, one for each view; or "FIRST:LAST" with the last left out.
+    **keywords
+        The options of `mpibreg reconstruct` with underscores, such as `center`, `slices` and `smooth`. `flat`,
+        `dark`, `mask`, `weights`, `background`, `support` and `x0` are arrays.
+
+    Returns
+    -------
+    ndarray
+        (slice, row, column), or (row, column) for (view, bin), with the axis in the middle and turned as
+        `skimage.transform.iradon` has it. Its values are attenuation for each pixel's length.
+
+    Raises
+    ------
+    InputError, RunError, KeyboardInterrupt
+        As `solve` does. If a limit ends the run, there is a warning.
+    """
+    options = as_it_began(ReconstructOptions(**without_aliases(keywords)))
+    scan = scan_of_arrays(sinogram, angles, options)
+    volume = image_from(volume_job(scan, options)).reshape(scan.shape)
+    return volume[0] if scan.is_flat else volume

@@ -1,0 +1,30 @@
+"""What the command line asks of `reconstruct`."""
+
+import os
+
+from mpibreg.engine.central.resume import as_it_began
+from mpibreg.engine.job import Job
+from mpibreg.option import Given
+from mpibreg.runlog.reader import Run, records
+from mpibreg.tomography.job import volume_job
+from mpibreg.tomography.options import ReconstructOptions
+from mpibreg.tomography.scan import FILES, is_file, scan_of_files
+from mpibreg.tomography.volume import SlabRow
+
+
+def files(given: Given) -> dict[str, str]:
+    named = {role: given[role] for role in ("angles", *FILES, "data") if role in given}
+    return {role: os.path.abspath(spec) for role, spec in named.items() if is_file(spec) and spec != "nan"}
+
+
+def make_job(given: Given, workers: int) -> Job:
+    options = as_it_began(ReconstructOptions.among(given))
+    return volume_job(scan_of_files(given["data"], given.get("angles"), options), options)
+
+
+def describe(run: Run) -> list[str]:
+    if "center" not in run.attrs:
+        return []
+    solved = sum(row.last - row.first for row in records(run, "slabs", SlabRow) if not row.reach)
+    slices = f"{solved:,} of {run.attrs['image']['shape'][0]:,} slices, from {run.attrs['first_slice']} on"
+    return [f"scan        axis at bin {run.attrs['center']:.2f}; {slices}"]
