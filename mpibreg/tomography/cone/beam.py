@@ -1,0 +1,102 @@
+"""Where the rays of a fan or a cone go, and the grid of voxels that they cross."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.tomography.beam import gaps
+
+NEAREST = 0.75
+"""No voxel lies further from the axis than this part of the source's distance."""
+_WIDEST_GAP = 0.5  # radians between views, for a scan to count as going all the way round
+_FEW_GAPS = 2.5  # or, with few views, this many times the usual gap
+
+
+@dataclass(frozen=True, eq=False)
+class ConeBeam:
+    """Lengths are in voxels, and a voxel is as large as the detector's pixel appears at the axis.
+
+    With x to the right and y up, let t = x cos a + y sin a and d = y cos a − x sin a. A point lands at t·m from the
+    bin `center` and at z·m from the row `middle`, where m = source / (source + d). On the axis, slice k meets row k.
+    """
+
+    angles: Vector  # radians
+    rows: int
+    bins: int
+    source: float  # its distance from the axis
+    center: float
+    middle: float
+    margin: float = 0.0  # voxels of unknowns beyond the field of view, for an object that is wider
+    beyond: tuple[int, int] = (0, 0)  # slices of unknowns before the first row and after the last
+    fans: bool = False
+    """Each row is a fan of its own, which crosses only its own slice."""
+
+    @cached_property
+    def whole_turn(self) -> bool:
+        between = gaps(self.angles, 2 * np.pi)
+        return bool(between.max() < max(_WIDEST_GAP, min(_FEW_GAPS * np.median(between), np.pi / 2)))
+
+    @property
+    def half_width(self) -> float:
+        """From the axis to the end of the detector. Over a whole turn, the further end counts."""
+        return self.bins / 2 + self.whole_turn * abs(self.center - (self.bins - 1) / 2)
+
+    @property
+    def field_of_view(self) -> float:
+        """The radius of the circle that the outermost rays touch."""
+        return self.half_width / math.hypot(1, self.half_width / self.source)
+
+    @property
+    def radius(self) -> float:
+        return min(self.field_of_view + self.margin, NEAREST * self.source)
+
+    @property
+    def frame_side(self) -> int:
+        """Of the slices that the user gets. An axis that is off by the usual few bins does not change it."""
+        wider = math.ceil(self.field_of_view - self.bins / 2)
+        return self.bins + 2 * wider * (wider > max(1.0, 0.02 * self.bins))
+
+    @property
+    def side(self) -> int:
+        return self.frame_side + 2 * max(0, math.ceil(self.radius - self.frame_side / 2 - 0.5))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.rows + sum(self.beyond), self.side, self.side
+
+    @cached_property
+    def unknowns(self) -> Array:
+        """Which voxels of a slice are."""
+        return self.disc(self.radius)
+
+    def disc(self, radius: float) -> Array:
+        axis = np.arange(self.side) - (self.side - 1) / 2
+        return np.hypot(axis, axis[:, None]) <= radius
+
+    def slices_seen(self, rows: range) -> range:
+        """Those that the rays to these rows cross, numbered as the rows are. They may lie beyond the grid."""
+        return self._spread(rows, [1 + sign * self.radius / self.source for sign in (-1, 1)])
+
+    def rows_seeing(self, slices: range) -> range:
+        """The reverse. They may lie beyond the detector."""
+        return self._spread(slices, [1 / (1 + sign * self.radius / self.source) for sign in (-1, 1)])
+
+    def _spread(self, span: range, factors: list[float]) -> range:
+        if self.fans:
+            return span
+        level = self.middle + 0.5
+        ends = [level + (edge - level) * factor for edge in (span.start, span.stop) for factor in factors]
+        return range(math.floor(min(ends)), math.ceil(max(ends)))
+
+    def obliquity(self, rows: range) -> Array:
+        """(row, bin): the length of each ray for a unit of its way along the central ray."""
+        across = np.arange(self.bins) - self.center
+        along = (np.arange(rows.start, rows.stop) - self.middle) * (not self.fans)
+        return np.sqrt(1 + (across**2 + along[:, None] ** 2) / self.source**2).astype(np.float32)
+
+    def as_fans(self, rows: int) -> "ConeBeam":
+        """Rows near the middle are nearly a stack of fans, which is far cheaper to try things on."""
+        return replace(self, rows=rows, middle=0.0, beyond=(0, 0), fans=True)

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from mpibreg.threads import Threads
+from mpibreg.tomography.cone.alignment import Overview, align
+from mpibreg.tomography.cone.beam import ConeBeam
+from mpibreg.tomography.cone.fdk import fdk, rows_needed
+from mpibreg.tomography.cone.projector import ConeProjector
+from mpibreg.tomography.ellipsoids import Ellipsoid
+
+from bench.problems.cones import Scanner, line_integrals, sampled, specimen
+
+ONE = Threads(1)
+
+
+def beam_of(scanner, **more):
+    place = (scanner.source, scanner.center, scanner.middle)
+    return ConeBeam(np.radians(scanner.degrees), scanner.rows, scanner.bins, *place, fans=scanner.rows == 1, **more)
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize(("half_angle", "rows"), [(2, 96), (20, 96), (20, 1)])
+def test_projections_agree_with_closed_forms(half_angle, rows):
+    scanner = Scanner.of(96, 7, half_angle, rows=rows, offset=0.6, lift=2.3 * (rows > 1))
+    parts = [Ellipsoid(1.0, (3 * (rows > 1), -4, 2), (34 if rows > 1 else 1e4, 38, 31), 0.4)]
+    beam = beam_of(scanner)
+    projector = ConeProjector(beam, ONE)
+    found = projector.matvec(sampled(parts, rows, beam.side, scanner.middle).ravel())
+    assert error(projector.bands.as_views(found), line_integrals(parts, scanner)) < 0.01
+
+
+def test_a_point_lands_where_the_documented_formula_says():
+    angle, source, (x, y, z) = 0.7, 60.0, (9.5, -6.5, 7.0)
+    projector, volume = (
+        ConeProjector(ConeBeam(np.array([angle]), 31, 40, source, 20.2, 13.0), ONE),
+        np.zeros((31, 40, 40)),
+    )
+    volume[int(13 + z), int(19.5 - y), int(19.5 + x)] = 1
+    view = projector.bands.as_views(projector.matvec(volume.ravel()))[0]
+    zoom = source / (source + y * np.cos(angle) - x * np.sin(angle))
+    found = [(view * place).sum() / view.sum() for place in np.indices(view.shape)]
+    assert found == pytest.approx([13 + z * zoom, 20.2 + (x * np.cos(angle) + y * np.sin(angle)) * zoom], abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_adjoint_is_exact_and_any_rows_or_columns_are_those_of_the_whole(seed):
+    random = np.random.default_rng(seed)
+    rows, bins, views = (int(random.integers(*span)) for span in ((1, 80), (5, 40), (1, 9)))
+    place = (bins * 10 ** random.uniform(-0.3, 1.5), random.uniform(0, bins - 1), random.uniform(-0.3, 1.3) * rows)
+    more = {"margin": 9 * random.random(), "fans": True} if seed % 4 == 3 else {"beyond": (seed % 5, seed % 3)}
+    beam = ConeBeam(random.uniform(-7, 7, views), rows, bins, *place, **more)
+    whole = ConeProjector(beam, Threads(1 + seed % 3))
+    x, y = random.random(whole.shape[1]), random.random(whole.shape[0])
+    projected = whole.matvec(x)
+    assert projected @ y == pytest.approx(x @ whole.rmatvec(y), rel=1e-6)
+    groups = np.unique(random.integers(whole.shape[0] // whole.row_group, size=4))
+    numbers = (groups[:, None] * whole.row_group + np.arange(whole.row_group)).ravel()
+    some, spread = whole.rows(numbers), np.zeros(y.size)
+    spread[numbers] = y[numbers]
+    start, stop = some.column_range()
+    start, stop = max(start - 3, 0), min(stop + 5, x.size)
+    narrow, back = some.columns(start, stop), whole.rmatvec(spread)
+    np.testing.assert_allclose(narrow.matvec(x[start:stop]), projected[numbers], atol=1e-5 * projected.max())
+    np.testing.assert_allclose(np.pad(narrow.rmatvec(y[numbers]), (start, x.size - stop)), back, atol=1e-5 * back.max())
+
+
+UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 360, 150))
+
+
+@pytest.mark.parametrize(
+    ("scanner", "width"),
+    [
+        (Scanner.of(64, 90, 20, rows=1), 60),
+        (Scanner.of(64, 70, 15, turn=-215, rows=1, offset=0.7), 60),
+        (Scanner.of(64, 150, 12, rows=1, offset=22), 100),
+        (Scanner(UNEVEN, 1, 64, 120.0), 60),
+    ],
+    ids=["whole", "short", "offset", "uneven"],
+)
+def test_fdk_gives_the_level_of_a_disc_everywhere(scanner, width):
+    beam, parts = beam_of(scanner), [Ellipsoid(1.0, (0, 0, 0.04 * width), (1e4, 0.4 * width, 0.4 * width))]
+    image = fdk(beam, line_integrals(parts, scanner), range(1), ONE, softness=0.7)[0]
+    assert np.abs(image[beam.disc(0.3 * width)] - 1).max() < 0.03
+
+
+def test_fdk_is_exact_for_a_tall_cylinder_and_the_same_slab_by_slab():
+    scanner = Scanner.of(40, 48, 18, rows=24, lift=3.0)
+    beam, views = beam_of(scanner), line_integrals([Ellipsoid(1.0, (0, 0, 1), (1e4, 15, 15))], scanner)
+    volume, rows = fdk(beam, views, range(24), ONE), rows_needed(beam, range(17, 21))
+    assert np.abs(volume[:, beam.disc(11)] - 1).max() < 0.03
+    np.testing.assert_allclose(fdk(beam, views[:, rows], range(17, 21), Threads(2)), volume[17:21], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("scanner", "width", "sense"),
+    [
+        (Scanner.of(64, 36, offset=2.3, tilt=-1.5), 60, 1),
+        (Scanner.of(64, 60, offset=-19.6, rows=8), 100, -1),
+        (Scanner.of(64, 70, 15, turn=212, offset=1.2, rows=1), 58, -1),
+    ],
+    ids=["tilted", "offset", "short"],
+)
+def test_the_axis_its_tilt_and_the_sense_are_found(scanner, width, sense):
+    views = line_integrals(specimen(width, 150 if scanner.rows > 8 else 1e4, 3, grains=25), scanner)
+    views += np.random.default_rng(0).normal(0, 0.02, views.shape).astype("f4")
+    overview = Overview(views, np.arange(float(scanner.rows)), sense * np.radians(scanner.degrees))
+    found = align(overview, beam_of(scanner), None, None)
+    assert found.center == pytest.approx(scanner.center, abs=0.1)
+    assert np.degrees(found.slope) == pytest.approx(scanner.tilt, abs=0.15)
+    assert (found.sure, found.reversed) == (True, sense < 0)
