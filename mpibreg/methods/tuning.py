@@ -10,8 +10,8 @@ from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.model.totals import Totals
 
-_FOLDS = 10
-FEWEST_ROWS = 2 * _FOLDS
+FOLDS = 10
+FEWEST_ROWS = 2 * FOLDS
 _RATIO = 3.0  # between neighbours on the path
 _MOST_POINTS = 14
 _FLAT = 1e-4  # a relative gain in the held-out loss that is not worth another point
@@ -27,9 +27,9 @@ _MOST_EVALUATIONS = 60
 
 def held_out(numbers: Array) -> Array:
     """One row in every ten, at a place that has no pattern."""
-    mixed = (numbers // _FOLDS + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (numbers // FOLDS + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    return (mixed >> np.uint64(40)) % np.uint64(_FOLDS) == numbers % _FOLDS
+    return (mixed >> np.uint64(40)) % np.uint64(FOLDS) == numbers % FOLDS
 
 
 class Guess(NamedTuple):
@@ -39,23 +39,31 @@ class Guess(NamedTuple):
     least: float = 0.0
 
 
+def completed(guess: Guess, objective: Objective, totals: Totals) -> Guess:
+    """With a first β from the totals, if the problem knows none."""
+    assert objective.roughness
+    sums, neighbours = totals.column_sums, 2 * sum(objective.roughness.weights()) / objective.roughness.weight
+    level = abs(totals.signal / (sums.sum() or 1.0)) or 1.0
+    if objective.of_counts:
+        first = _FIRST * max(totals.signal / sums.size, 10.0) ** _COUNTS_POWER * float(sums.mean()) / level / neighbours
+    else:
+        first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
+    first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
+    return Guess(guess.first or first, guess.least)
+
+
 class Path:
     """It walks downhill in the held-out loss, and ends between the best point and its two neighbours."""
 
-    def __init__(self, objective: Objective, totals: Totals, points: dict[float, float], guess: Guess) -> None:
+    def __init__(self, guess: Guess, points: dict[float, float]) -> None:
+        self.first, self.least = guess
         self.points = points
         """The held-out loss at each β so far."""
-        assert objective.roughness
-        sums, neighbours = totals.column_sums, 2 * sum(objective.roughness.weights()) / objective.roughness.weight
-        level = abs(totals.signal / (sums.sum() or 1.0)) or 1.0
-        if objective.of_counts:
-            self.first = (
-                _FIRST * max(totals.signal / sums.size, 10.0) ** _COUNTS_POWER * float(sums.mean()) / level / neighbours
-            )
-        else:
-            self.first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
-        self.first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
-        self.first, self.least = guess.first or self.first, guess.least
+
+    def ran_out(self) -> bool:
+        """Whether it took as many points as it may, and the best is the last."""
+        betas = sorted(self.points)
+        return len(betas) >= _MOST_POINTS and min(betas, key=self.points.__getitem__) in (betas[0], betas[-1])
 
     def next(self) -> float | None:
         """None once the path has ended."""
@@ -82,7 +90,7 @@ class Path:
                 if math.isfinite(low + high) and low + high > 2 * middle
                 else 0.0
             )
-        return max(betas[at] * _RATIO**shift * _FOLDS / (_FOLDS - 1), self.least)
+        return max(betas[at] * _RATIO**shift * FOLDS / (FOLDS - 1), self.least)
 
 
 class Stage:

@@ -11,10 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibreg.model.roughness import Huber
+from mpibreg.settings import Settings
+
 GROUP = 8
-"""Slices that the projector takes at full speed."""
-_MOST_SLICES, _MOST_VOXELS = 32, 4_500_000  # of a slab. Beyond those, fewer seams save little, and a rank needs 1 GB
+"""Slices in a slab that is to be done soon. With fewer, its seams would take as long as it does."""
+_MOST_SLICES, _MOST_VOXELS = 32, 9_000_000  # of a slab. Beyond those, fewer seams save little, and a rank needs 1 GB
 _FEWEST_SLICES = 4
+_QUICK_FROM = 0.01  # the least --tol that the shear projector's small errors are well below
 _SLABS_FOR_A_WORKER = 3  # so that a slow worker can get fewer
 _FIRST_REACH = 2  # slices on each side of a seam; it doubles for each new seam that mending leaves
 
@@ -29,6 +33,17 @@ def thickness(slices: int, plane: int, workers: int) -> int:
     even = slices if workers == 1 else max(GROUP, slices // (_SLABS_FOR_A_WORKER * workers))
     wanted = min(_MOST_SLICES, max(_MOST_VOXELS // plane, _FEWEST_SLICES), even)
     return wanted if wanted == slices else 2 ** int(math.log2(wanted))
+
+
+def first_thickness(most: int, workers: int, settings: Settings) -> int:
+    """The first slab settles β. It is thin if others wait for it, or if the search would take in all of its slices."""
+    return most if workers == 1 and suits_the_quick_solver(settings) else min(most, GROUP)
+
+
+def suits_the_quick_solver(settings: Settings) -> bool:
+    objective, options = settings.objective, settings.options
+    smoothed = isinstance(objective.roughness, Huber) and objective.of_squares and not objective.l1
+    return smoothed and options.tol >= _QUICK_FROM and options.storage != "float64"
 
 
 class Seams:

@@ -38,6 +38,7 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
         if outside := int(self.beam.outside.sum()):
             log.plan("margin", (self.count, outside), precision, (1, outside))
         self.log, self.table = log, log.table("slabs", SlabRow)
+        self.workers = workers
         self.most = self.scan.options.slab or seams.thickness(self.count, self.beam.side**2, workers)
         for row in self.table.rows:
             self._record(row, earlier=True)
@@ -47,7 +48,7 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
         if self.seams.taken and not self.rows:
             return None
         if not self.rows and (self.volume.whole.tuned or self.most < self.count):
-            few = min(self.most, seams.GROUP)
+            few = seams.first_thickness(self.most, self.workers, self.volume.whole)
             first = self.calibration.richest // few * few
             slab: Slab | None = Slab(first, min(first + few, self.count))
         else:

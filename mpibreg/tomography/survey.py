@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 def survey(scan: Scan, threads: Threads) -> Survey:
     # These load SciPy and the compiler, which a resumed run has no use for on rank 0.
     from mpibreg.tomography import rotation_axis
-    from mpibreg.tomography.projector import Projector
+    from mpibreg.tomography.shear import ShearProjector
 
     count = len(scan.slices)
     probes = np.unique((np.arange(_PROBES) + 0.5) * count // _PROBES).astype(int).tolist()
@@ -42,6 +42,6 @@ def survey(scan: Scan, threads: Threads) -> Survey:
     margin = rotation_axis.margin(sinogram, both_sides=beam.field_of_view < scan.bins / 2 + 1)
     beam = ParallelBeam(scan.angles, scan.bins, center, margin)
     at = int(np.abs(np.diff(sinogram[:: max(1, len(sinogram) // 16)], axis=0)).sum(axis=(0, 2)).argmax())
-    image = Projector(beam, 1, threads).filtered_back_projection(sinogram[:, at : at + 1], _SOFTNESS)
+    image = ShearProjector(beam, threads).filtered_back_projection(sinogram[:, at : at + 1], _SOFTNESS).astype(float)
     sizes = np.abs(image[0][beam.disc(beam.field_of_view)])
     return Survey(float(center), margin, _EDGE * float(sizes @ sizes / sizes.sum()), probes[at])

@@ -6,18 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibreg import memory
 from mpibreg.arrays import Array, Vector
-from mpibreg.engine.job import RowJob
-from mpibreg.engine.local import solve_piece
 from mpibreg.engine.pieces import Context
 from mpibreg.model.roughness import Roughness
-from mpibreg.problems.sources import VECTORS_IN_MEMORY, held
 from mpibreg.settings import Settings
-from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.options import ReconstructOptions
-from mpibreg.tomography.scan import Scan
+from mpibreg.tomography.scan import Scan, Sinograms
 from mpibreg.tomography.seams import Slab
 
 _SINGLE_FROM = 1e-5  # the least --tol for which single precision will do
@@ -89,47 +84,44 @@ class Volume:
         return Settings.of(options.replace(shape=(slices, side, side)), support)
 
     def solve(self, task: SlabTask, context: Context) -> SolvedSlab:
-        from mpibreg.tomography.slab_source import SlabSource
+        from mpibreg.tomography.slab_solve import SlabProblem, solve_slab
 
-        (slab, calibration, _), scan, beam = task, self.scan, self.beam(task.calibration)
+        (slab, calibration, planes), scan, beam = task, self.scan, self.beam(task.calibration)
         shape, said = (slab.last - slab.first, beam.side, beam.side), len(scan.notes)
-        memory.require(8 * VECTORS_IN_MEMORY * math.prod(shape), f"A slab of shape {shape}", "Give a smaller --slab.")
         with context.stop.interrupting():
-            source = SlabSource(scan, beam, slab.first, slab.last, self.precision)
+            data = self._read(slab, beam)
         context.report.notes += scan.notes[said:]
         support = np.broadcast_to(beam.disc(), shape)
         if "support" in scan.others:
             support = support & (_widened(scan.other("support", *slab[:2]), beam) != 0)
         settings = self.settings(calibration, shape[0], support)
-        planes = {z: plane.astype(float).ravel() for z, plane in task.planes.items()}
-        ends = (planes.get(slab.first - 1), planes.get(slab.last))
+        around = (slab.first - 1, slab.first, slab.last - 1, slab.last)
+        previous, first, last, following = (planes[z].astype(float).ravel() if z in planes else None for z in around)
         if roughness := settings.objective.roughness:
-            settings = replace(settings, objective=replace(settings.objective, roughness=replace(roughness, ends=ends)))
-        if settings.tuned and not settings.objective.of_counts:
-            source.guess_for(settings.options.edge)
+            objective = replace(settings.objective, roughness=replace(roughness, ends=(previous, following)))
+            settings = replace(settings, objective=objective)
         start = None
         if slab.reach:
             start = np.array([planes[z] for z in range(slab.first, slab.last)])
         elif "x0" in scan.others:
             start = _widened(scan.other("x0", *slab[:2]), beam)
-        elif not settings.objective.of_counts:
-            start = source.start(Threads(context.threads))
-        if start is not None and settings.objective.geometry.box != (-np.inf, np.inf):
-            start = np.maximum(start, 0) if (start > 0).any() else None
-        row, path = SlabRow(*slab, self.options.tol), tuple[tuple[float, float], ...]()
-        x = np.zeros(shape) if start is None or not slab.reach else start.reshape(shape)
-        if source.b.any() and support.any():
-            job = RowJob(settings, lambda: source, None if start is None else held("the start", start))
-            result = (outcome := solve_piece(job, context)).result
-            context.report.gradients *= shape[0]  # on an emulated cluster, a gradient on one slice takes --pace
-            x, path, bound = result.x.reshape(shape), outcome.path, result.lower_bound
-            calibration = calibration._replace(smooth=result.smooth, epsilon=outcome.epsilon)
-            row = replace(row, status=result.status, passes=result.passes, objective=result.objective)
-            row = replace(row, lower_bound=math.nan if bound is None else bound)
-            row = replace(row, objective=row.objective - outcome.first, lower_bound=0.0) if slab.reach else row
-        before = _strain(roughness, ends[0], planes.get(slab.first), x[0].ravel())
-        after = _strain(roughness, ends[1], planes.get(slab.last - 1), x[-1].ravel())
-        return SolvedSlab(replace(row, before=before, after=after), x.astype(self.precision), calibration, path)
+        richest = calibration.richest - slab.first
+        found = solve_slab(SlabProblem(data, beam, settings, self.precision, start, bool(slab.reach), richest), context)
+        if found.smooth is not None:
+            calibration = calibration._replace(smooth=found.smooth, epsilon=found.epsilon)
+        change, bound = (found.objective - found.first, 0.0) if slab.reach else (found.objective, found.lower_bound)
+        before = _strain(roughness, previous, first, found.x[0].astype(float).ravel())
+        after = _strain(roughness, following, last, found.x[-1].astype(float).ravel())
+        row = SlabRow(*slab, self.options.tol, found.status, change, bound, found.passes, before, after)
+        return SolvedSlab(row, found.x.astype(self.precision, copy=False), calibration, found.path)
+
+    def _read(self, slab: Slab, beam: ParallelBeam) -> Sinograms:
+        from mpibreg.tomography import rings
+
+        data = self.scan.read(slab.first, slab.last)
+        if self.scan.flat and not self.scan.options.keep_rings:
+            data = data._replace(values=data.values - rings.stripes(data.filled(), beam.center))
+        return data
 
 
 def _widened(frames: Array, beam: ParallelBeam) -> Array:

@@ -6,7 +6,7 @@ from mpibreg.engine.central.assignment import Assignment, survey
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.recorder import Recorder
 from mpibreg.errors import InputError
-from mpibreg.methods.tuning import FEWEST_ROWS, Guess, Path
+from mpibreg.methods.tuning import FEWEST_ROWS, Guess, Path, completed
 
 
 class Tuner:
@@ -30,7 +30,7 @@ class Tuner:
             )
         self.recorder.passes += assignment.work / rows
         assignment = survey(self.pool, assignment.loaded, self.settings, holding_out=True)
-        self.path = Path(self.settings.objective, assignment.totals, self.points, guess)
+        self.path = Path(completed(guess, self.settings.objective, assignment.totals), self.points)
         if not self.writer.previous or self.smooth in self.points:  # or else it goes on with the point that it was on
             self.smooth = self.path.next() or self.smooth
         return assignment
