@@ -9,6 +9,8 @@ from typing import Any
 import numba
 from llvmlite import binding
 
+from mpibreg import compile_cache
+
 # Two kinds of node that fill one cache at once could pick the same file for their code. So each gets its own names.
 _PROCESSOR = (binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()).encode()
 
@@ -29,20 +31,9 @@ def compiled(*fastmath: str, inline: bool = False, uses: Sequence[Any] = ()) -> 
         try:
             dispatcher = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder for the cache is writable
+            compile_cache.say_once(compile_cache.NO_CACHE)
             return numba.njit(**options)(function)
-        _survive_a_full_disk(dispatcher._cache)
+        compile_cache.take_over(dispatcher._cache)
         return dispatcher
 
     return compile_
-
-
-def _survive_a_full_disk(cache: Any) -> None:
-    save = cache.save_overload
-
-    def save_if_possible(*arguments: Any) -> None:
-        try:
-            save(*arguments)
-        except OSError:
-            cache.disable()
-
-    cache.save_overload = save_if_possible

@@ -38,6 +38,11 @@ def for_a_worker() -> float:
     return min(_of_the_node()[0] / _workers_on_node.get(), _of_the_process()[0])
 
 
+def of_the_node() -> float:
+    """The most memory that all of the job's processes on this node can count on together."""
+    return _of_the_node()[0]
+
+
 def require(count: float, what: str, advice: str = "", once: bool = False) -> None:
     """With `once`, only one rank will need it."""
     for (limit, holder), ranks in ((_of_the_node(), 1 if once else _workers_on_node.get()), (_of_the_process(), 1)):

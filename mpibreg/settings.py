@@ -27,8 +27,8 @@ class Settings:
         suits = options.smooth == AUTO and isinstance(loss_of(options), CountLoss) and math.isinf(options.edge)
         options = options.replace(penalty=options.penalty or ("relative" if suits else "quadratic"))
         objective = _objective(options, support, grid)
-        if options.resume and (options.log is None or options.overwrite):
-            raise InputError("--resume needs -o to name the run log, and does not go with --overwrite.")
+        if options.resume and options.log is None:
+            raise InputError("--resume needs -o to name the run log.")
         if options.drop_stalled and math.isinf(options.stall_timeout):
             raise InputError("--drop-stalled needs --stall-timeout, to say when a worker has stalled.")
         return cls(options.replace(algorithm=_algorithm(options, objective)), objective, grid)

@@ -17,8 +17,8 @@ from mpibreg.cli import parser
 from helpers import PAPER, ROOT
 
 LAYERS = (
-    "version errors arrays values option memory loops threads model methods operators options settings formats "
-    "problems runlog engine report calls deconvolution tomography api cli"
+    "version errors arrays values option memory compile_cache loops threads model methods operators options "
+    "settings formats problems runlog engine report calls deconvolution tomography api cli"
 )
 SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mpibreg").rglob("*.py")}
 

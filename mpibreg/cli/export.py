@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from mpibreg.cli.output import output_file
+from mpibreg.cli.output import read_by
 from mpibreg.engine.outcome import SOLVED
+from mpibreg.formats.outputs import check_output
+from mpibreg.formats.results import format_for, write_image
 from mpibreg.option import Given
 from mpibreg.options import Output
-from mpibreg.report.export import writer_for
 from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line, say, warn
 from mpibreg.runlog.reader import open_run
@@ -19,10 +20,10 @@ def run(given: Given) -> int:
 
 def write(options: Output, path: str, shape: tuple[int, ...] | None, quiet: bool = False) -> None:
     with open_run(path) as log:
-        solution = Solution(log, shape)
-        write_as = writer_for(Path(options.output), len(solution.shape))
-        with output_file(options, [path]) as stream:
-            write_as(stream, solution)
+        solution, output = Solution(log, shape), Path(options.output)
+        size = format_for(output, solution.shape).value_bytes * solution.size
+        check_output(output, read_by(log), options.overwrite, size)
+        write_image(output, solution)
         if log.status not in SOLVED:
             warn(f"warning: the run's status is {log.status}, so this is only the best point so far.")
     if not quiet:

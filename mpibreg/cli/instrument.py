@@ -7,48 +7,43 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpibreg.cli import export
 from mpibreg.cli.commands import EXIT_CODES, INSTRUMENTS
+from mpibreg.cli.destination import REPLACES, Destination
 from mpibreg.cli.jobs import style_of
-from mpibreg.cli.output import check_not_an_input
 from mpibreg.engine.job import Caller, Job
 from mpibreg.engine.outcome import Result
-from mpibreg.errors import InputError
+from mpibreg.formats.results import format_for
 from mpibreg.option import Given
-from mpibreg.options import Output
-from mpibreg.report.export import writer_for
 from mpibreg.report.progress import StageReporter
 from mpibreg.runlog.reader import Run
+
+_ANY_IMAGE = (1, 1)  # a shape, where the result's own is not known yet
 
 
 def make_job(command: str, given: Given, workers: int, central: bool, stack: ExitStack) -> Job:
     module, output = importlib.import_module(INSTRUMENTS[command].module), Path(given["output"])
+    format_for(output, _ANY_IMAGE)
     given = {"log": str(output.with_name(f"{output.stem}.log.h5"))} | given
-    job, result = module.make_job(given, workers), Output.among(given)
-    result = result.replace(overwrite=result.overwrite or given.get("resume"))
-    _check_outputs(result, given["log"], list(module.files(given).values()))
+    job = module.make_job(given, workers)
+    destination = Destination(output, given["log"], given.get("overwrite", False), given.get("resume", False))
+    replaces = ""
+    if central:
+        read = [*module.files(given).values(), *([given["config"]] if given.get("config") else [])]
+        if hasattr(module, "other_files") and (output.exists() or Path(given["log"]).exists()):
+            read += map(str, module.other_files(given))
+        replaces = destination.check(read, json.loads(job.attributes.get("image", "{}")).get("shape", _ANY_IMAGE))
 
     def afterwards(ending: Result) -> None:
         if ending.status not in EXIT_CODES:
-            export.write(result, given["log"], None, given.get("quiet", False))
+            destination.write(replaces, given.get("quiet", False))
 
     reporter = stack.enter_context(closing(StageReporter(job.settings, *style_of(given, central))))
     inputs = json.dumps(getattr(module, "inputs", module.files)(given))
-    return replace(job, caller=Caller(reporter.observer(), attributes={"inputs": inputs}, afterwards=afterwards))
+    attributes = {"inputs": inputs, REPLACES: replaces}
+    return replace(job, caller=Caller(reporter.observer(), attributes=attributes, afterwards=afterwards))
 
 
 def ask_each(hook: str, run: Run) -> list[Any]:
     """What the instruments that have this hook make of a log."""
     modules = (importlib.import_module(command.module) for command in INSTRUMENTS.values())
     return [found for module in modules if hasattr(module, hook) and (found := getattr(module, hook)(run))]
-
-
-def _check_outputs(result: Output, log: str, inputs: list[str]) -> None:
-    """Refuse now what would be refused after the work."""
-    writer_for(Path(result.output), dimensions=2)
-    for output in (result.output, log):
-        check_not_an_input(output, inputs)
-    if Path(result.output).resolve() == Path(log).resolve():
-        raise InputError(f"{result.output} cannot be both the result and the log.")
-    if Path(result.output).exists() and not result.overwrite:
-        raise InputError(f"{result.output} already exists. Use --overwrite to replace it.")

@@ -7,12 +7,12 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from mpibreg.cli import launcher
-from mpibreg.cli.output import check_not_an_input
 from mpibreg.deconvolution.job import Deblurring
 from mpibreg.deconvolution.options import ImageOptions, refuse_for_a_matrix
 from mpibreg.deconvolution.problem import ImageProblem
 from mpibreg.engine.central.resume import as_it_began
 from mpibreg.engine.job import Caller, Job, RowJob
+from mpibreg.formats.outputs import check_not_an_input
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.option import Given
 from mpibreg.options import SolverOptions, Terminal
@@ -36,7 +36,7 @@ def make_job(flags: Given, workers: int, central: bool, stack: ExitStack, simula
     job = job_of(problem, given)
     options = job.settings.options
     if central:
-        check_not_an_input(given["log"], list(problem.files().values()))
+        check_not_an_input(given["log"], [*problem.files().values(), *filter(None, [flags.get("config")])])
         for note in problem.notes():
             warn(note)
         if options.step >= 1 and ALGORITHMS[options.algorithm].worker:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpibreg.cli.commands import Plot
 from mpibreg.cli.instrument import ask_each
-from mpibreg.cli.output import output_file
+from mpibreg.cli.output import output_file, read_by
 from mpibreg.errors import InputError, optional
 from mpibreg.option import Given
 from mpibreg.report.terminal import one_line, say
@@ -24,7 +24,7 @@ def run(given: Given) -> int:
 
     with ExitStack() as stack:
         runs = [stack.enter_context(open_run(path)) for path in options.runs]
-        with output_file(options, options.runs) as stream:
+        with output_file(options, [spec for run in runs for spec in read_by(run)]) as stream:
             draw(runs, options.only, *ask_each("compare", runs[0])[:1]).savefig(stream, format=kind, dpi=110)
     say(f"Wrote {one_line(options.output)}")
     return 0

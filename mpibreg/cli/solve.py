@@ -6,10 +6,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from mpibreg import compile_cache
 from mpibreg.cli import world
 from mpibreg.cli.commands import EXIT_CODES
 from mpibreg.engine.signals import HEARTBEAT_TIMEOUT, StopRequest
 from mpibreg.option import Given
+from mpibreg.report.terminal import say
 
 if TYPE_CHECKING:
     from mpibreg.engine.job import Job
@@ -38,7 +40,10 @@ def run(flags: Given, command: str = "solve", own_job: MakeJob | None = None) ->
 
     def job() -> "Job":
         workers, central = (comm.size - 1, comm.rank == 0) if comm else (1, True)
-        made = (own_job or make_job)(with_config(command, flags), workers, central, stack)
+        given = with_config(command, flags)
+        if not given.get("quiet"):
+            compile_cache.announce_with(say)
+        made = (own_job or make_job)(given, workers, central, stack)
         return replace(made, caller=replace(made.caller, stop=stop, owns_process=True))
 
     with ExitStack() as stack:

@@ -12,7 +12,10 @@ import numpy as np
 from mpibreg import memory
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
+from mpibreg.formats.hdf5 import BEING_WRITTEN, follow, open_hdf5, reachable
+from mpibreg.formats.images import check_size
 from mpibreg.formats.stored import CsrOnDisk, DenseOnDisk, InMemory, Stored, TransposedOnDisk
+from mpibreg.formats.virtual import check_written, dataset
 
 USUAL_NAMES = {
     "matrix": ("A", "matrix"),
@@ -47,30 +50,48 @@ def choose(path: Path, names: list[str], wanted: str | None, role: str) -> str:
     return (usual or names)[0]
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    # Cluster file systems often lack locks. The cache spares decompressing a chunk for each run of rows.
-    return h5py.File(path, "r", locking=False, rdcc_nbytes=32 << 20)
-
-
 def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
     file = open_hdf5(path)
-    if wanted and wanted not in file and wanted.replace(".", "/") in file:  # a field of a MATLAB struct
+    if wanted and follow(file, wanted) is None and wanted.replace(".", "/") in file:  # a field of a MATLAB struct
         wanted = wanted.replace(".", "/")
-    chosen = wanted.strip("/") if wanted and wanted in file else choose(path, _hdf5_arrays(file), wanted, role)
-    node, name = file[chosen], f"{path}:/{chosen}"
+    if not wanted:
+        for usual in USUAL_NAMES[role]:
+            follow(file, usual)  # if that is a broken link, another array must not be taken in its place
+    named = wanted and follow(file, wanted) is not None
+    chosen = wanted.strip("/") if wanted and named else choose(path, _hdf5_arrays(file), wanted, role)
+    node, name = follow(file, chosen), f"{path}:/{chosen}"
     if isinstance(node, h5py.Group):
         return _hdf5_sparse(name, node)
     if not node.shape:
         return InMemory(name, node[()])
     if _is_other_than_numbers(node):
         raise InputError(f"{name} holds no numbers.")
+    if role != "matrix":
+        check_size(name, node.shape)
+    values = dataset(name, node)
     if "MATLAB_class" in node.attrs:
-        return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: node[start:stop])
-    stored = DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: node[start:stop])
-    stored.box = node.__getitem__
+        return TransposedOnDisk(name, node.shape[::-1], node.dtype, lambda start, stop: values[start:stop])
+    stored = DenseOnDisk(name, node.shape, node.dtype, lambda start, stop: values[start:stop])
+    stored.box, stored.chunks, stored.files = values.__getitem__, values.chunks, values.files
+    stored.notes = [BEING_WRITTEN.format(name)] * values.is_growing
+    # A matrix or a mask may well leave its zeros unwritten, but a camera does not.
+    if role in ("data", "flat") and (
+        node.ndim > 2 or node.is_virtual or not node.id.get_storage_size() and node.ndim > 1
+    ):
+        check_written(name, values)
     if COORDINATES in node.attrs:
         stored.coordinates = Coordinates(**json.loads(node.attrs[COORDINATES]))
+    elif "unit" in node.attrs and len(axes := str(node.attrs.get("axes"))) == node.ndim:  # a result of mpibreg's
+        stored.coordinates = _of_a_result(axes, node.attrs)
     return stored
+
+
+def _of_a_result(axes: str, attributes: Any) -> Coordinates:
+    if not set(axes) <= set("TCZYX"):
+        return Coordinates()
+    spacing = {axis: float(attributes[f"spacing_{axis}"]) for axis in "ZYX" if f"spacing_{axis}" in attributes}
+    channels, colours = (tuple(attributes.get(key, ())) for key in ("channels", "colours"))
+    return Coordinates(axes, spacing, str(attributes["unit"]), "", channels, colours, attributes.get("interval", 0))
 
 
 def _is_other_than_numbers(node: h5py.HLObject) -> bool:
@@ -83,7 +104,7 @@ def _is_other_than_numbers(node: h5py.HLObject) -> bool:
 def _hdf5_arrays(group: h5py.Group, depth: int = 0) -> list[str]:
     names = []
     for key in group:
-        node = group.get(key)
+        node = reachable(group, key)
         if node is None or _is_other_than_numbers(node):
             continue
         if isinstance(node, h5py.Dataset):
@@ -108,7 +129,8 @@ def _hdf5_sparse(name: str, group: h5py.Group) -> Stored:
         raise InputError(f"{name} is a group, but not a CSR matrix: data, indices, indptr and a shape attribute.")
     if "csc" in str(group.attrs.get("encoding-type", group.attrs.get("format", ""))):
         raise InputError(f"{name} is stored by columns (CSC). Store it by rows (CSR).")
-    return CsrOnDisk(name, tuple(group.attrs["shape"]), group["data"], group["indices"], group["indptr"])
+    parts = (dataset(f"{name}/{key}", follow(group, key)) for key in ("data", "indices", "indptr"))
+    return CsrOnDisk(name, tuple(group.attrs["shape"]), *parts)
 
 
 def read_npy_header(name: str, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -12,19 +13,35 @@ import numpy as np
 from mpibreg import memory
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
-from mpibreg.formats import containers, images, market, packing
+from mpibreg.formats import (
+    containers,
+    czi,
+    deltavision,
+    fits,
+    images,
+    lif,
+    market,
+    mrc,
+    nd2,
+    ome_zarr,
+    packing,
+    pictures,
+)
 from mpibreg.formats.matlab import read_mat
 from mpibreg.formats.stored import DenseOnDisk, InMemory, Stored, TransposedOnDisk
 from mpibreg.formats.table import read_table
 
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff", ".fits", ".png", ".jpg", ".jpeg"}
+_BINARY_SUFFIXES |= {".nx", ".nxs", ".czi", ".nd2", ".lif", ".dv", ".mrc"}
+_HEAD = 256  # bytes, which hold every format's mark
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def locate(spec: str) -> tuple[Path, str | None]:
-    """Split `file:name` into the file and the part of it."""
+    """Split `file:name` into the file and the part of it. A Zarr folder counts as a file."""
     cuts = [at for at, letter in enumerate(spec) if letter == ":"]
     for at in [len(spec), *reversed(cuts)]:
-        if Path(spec[:at]).is_file():
+        if Path(spec[:at]).is_file() or (at and ome_zarr.is_zarr(Path(spec[:at]))):
             return Path(spec[:at]), spec[at + 1 :] or None
     if Path(spec).is_dir():
         raise InputError(f"{spec} is a folder, not a file.")
@@ -53,21 +70,40 @@ def open_array(spec: str, role: str, size: int | None = None, gaps: bool = False
     """
     with reading(spec):
         path, part = locate(spec)
-        with packing.open_unpacked(path) as stream:
-            head, packed = stream.read(128), packing.is_packed(stream)
-        if head.startswith(b"SIMPLE  ="):
-            return images.read_fits(path, part, packed)
-        if head.startswith(b"\x93NUMPY") or market.is_market(head):
-            if part:
-                raise InputError(f"{path} holds one array, so it has no part {part!r}. Name the file alone.")
-            return market.read_market(path) if head[0] != 0x93 else _unpack_npy(path) if packed else _read_npy(path)
-        if read := _binary_reader(path, head, part, role):
-            if packed:
-                raise InputError(f"{path} cannot be read while it is compressed as a whole. Unpack it first.")
-            return read()
-        if path.suffix.lower() in _BINARY_SUFFIXES:
-            raise InputError(f"{path} is not a {path.suffix} file: it is empty, damaged or in another format.")
-        return read_table(path, part, size, role, gaps)
+        stored = _open(path, part, role, size, gaps)
+    if role != "matrix" and not stored.sparse:
+        images.check_size(stored.name, stored.shape, stored.shape[0] if stored.coordinates.axes.endswith("C") else None)
+    stored.files = stored.files or [path]
+    return stored
+
+
+def head_of(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(_HEAD)
+
+
+def is_tiff(head: bytes) -> bool:
+    return head.startswith(_TIFF_MARKS)
+
+
+def _open(path: Path, part: str | None, role: str, size: int | None, gaps: bool) -> Stored:
+    if path.is_dir():
+        return ome_zarr.read_zarr(path, part, measured=role in ("data", "flat"))
+    with packing.open_unpacked(path) as stream:
+        head, packed = stream.read(_HEAD), packing.is_packed(stream)
+    if head.startswith(b"SIMPLE  ="):
+        return fits.read_fits(path, part, packed)
+    if head.startswith(b"\x93NUMPY") or market.is_market(head[:128]):
+        if part:
+            raise InputError(f"{path} holds one array, so it has no part {part!r}. Name the file alone.")
+        return market.read_market(path) if head[0] != 0x93 else _unpack_npy(path) if packed else _read_npy(path)
+    if read := _binary_reader(path, head, part, role):
+        if packed:
+            raise InputError(f"{path} cannot be read while it is compressed as a whole. Unpack it first.")
+        return read()
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise InputError(f"{path} is not a {path.suffix} file: it is empty, damaged or in another format.")
+    return read_table(path, part, size, role, gaps)
 
 
 def _binary_reader(path: Path, head: bytes, part: str | None, role: str) -> Callable[[], Stored] | None:
@@ -77,10 +113,21 @@ def _binary_reader(path: Path, head: bytes, part: str | None, role: str) -> Call
         return lambda: containers.read_npz(path, part, role)
     if head.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in head):
         return lambda: read_mat(path, part, role)
-    if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return lambda: images.read_tiff(path, part)
+    if is_tiff(head):
+        from mpibreg.formats.tiff import read_tiff  # tifffile is slow to import
+
+        return lambda: read_tiff(path, part)
     if head.startswith((b"\x89PNG", b"\xff\xd8\xff")):
-        return lambda: images.read_picture(path, part, head)
+        return lambda: pictures.read_picture(path, part, head)
+    for matches, read in (
+        (head.startswith(b"ZISRAWFILE"), czi.read_czi),
+        (head.startswith(b"\xda\xce\xbe\x0a") or (path.suffix.lower() == ".nd2" and head[4:6] == b"jP"), nd2.read_nd2),
+        (head.startswith(b"\x70\0\0\0") and head[8:9] == b"\x2a" and head[13:15] == b"<\0", lif.read_lif),
+        (deltavision.is_deltavision(head), deltavision.read_deltavision),
+        (mrc.is_mrc(path, head), mrc.read_mrc),
+    ):
+        if matches:
+            return partial(read, path, part)
     return None
 
 

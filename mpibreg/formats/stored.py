@@ -1,16 +1,21 @@
 """Arrays that hand out some of their rows, from memory or straight from a file."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpibreg import memory
-from mpibreg.arrays import Array, batches, is_sparse
+from mpibreg.arrays import BATCH_ENTRIES, Array, batches, is_sparse
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
+
+Box = tuple[slice, ...]
+"""A start and a stop along each axis."""
 
 _MORE_NODES = "Spread it over more nodes, or try --storage float32."
 
@@ -28,6 +33,10 @@ class Stored(ABC):
     notes: Sequence[str] = ()
     """What its owner may not expect about the way that it was read."""
     coordinates = Coordinates()
+    chunks: tuple[int, ...] | None = None
+    """The shape of the boxes that its file must unpack whole, however little of one is wanted."""
+    files: Sequence[Path] = ()
+    """The files that hold its chunks."""
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         if dtype.kind not in "biuf":
@@ -48,7 +57,7 @@ class Stored(ABC):
         taken = self.take(np.arange(self.shape[0]), np.float64)
         return taken.toarray() if self.sparse else taken
 
-    def region(self, parts: tuple[slice, ...]) -> Array:
+    def region(self, parts: Box) -> Array:
         """A box of it, in double precision. It may be the array itself, so it is not to be written to."""
         if self.sparse:
             return self.whole()[parts]
@@ -57,6 +66,10 @@ class Stored(ABC):
         return np.concatenate(
             [self.take(rows[batch], np.float64)[inner] for batch in batches(rows.size, self.entries // self.shape[0])]
         )
+
+    def native(self, parts: Box) -> Array:
+        """A box of it, in its own type."""
+        return self.region(parts).astype(self.dtype, copy=False)
 
     def precision(self, storage: str | None) -> type:
         single = storage == "float32" if storage else self.dtype.kind == "f" and self.dtype.itemsize <= 4
@@ -107,29 +120,33 @@ class InMemory(Stored):
             return _csr(np.ascontiguousarray(part.data, dtype), part.indices, part.indptr, self.shape[1])
         return np.ascontiguousarray(part, dtype)
 
-    def region(self, parts: tuple[slice, ...]) -> Array:
+    def region(self, parts: Box) -> Array:
         return super().region(parts) if self.sparse else np.asarray(self.array[parts], float)
+
+    def native(self, parts: Box) -> Array:
+        return super().native(parts) if self.sparse else self.array[parts]
 
 
 class Sliced(Stored):
     """An array in a file from which `read` takes any box."""
 
-    def __init__(
-        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[tuple[slice, ...]], Array]
-    ):
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[Box], Array]):
         super().__init__(name, shape, dtype)
         self.read = read
 
-    def region(self, parts: tuple[slice, ...]) -> Array:
-        memory.require(8 * math.prod(part.stop - part.start for part in parts), f"{self.name}, of shape {self.shape},")
+    def region(self, parts: Box) -> Array:
+        memory.require(8 * math.prod(extent(parts)), f"{self.name}, of shape {self.shape},")
         return np.asarray(self.read(parts), float)
 
+    def native(self, parts: Box) -> Array:
+        return np.asarray(self.read(parts))
+
     def take(self, rows: Array, dtype: type) -> Array:
-        return np.ascontiguousarray(self.region(tuple(slice(0, size) for size in self.shape))[rows], dtype)
+        return np.ascontiguousarray(self.region(all_of(self.shape))[rows], dtype)
 
 
 class DenseOnDisk(Stored):
-    box: Callable[[tuple[slice, ...]], Array] | None = None
+    box: Callable[[Box], Array] | None = None
     """Reads a box, where that takes less than reading its whole rows."""
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int], Array]):
@@ -143,8 +160,11 @@ class DenseOnDisk(Stored):
         self._fill(taken, rows)
         return taken
 
-    def region(self, parts: tuple[slice, ...]) -> Array:
+    def region(self, parts: Box) -> Array:
         return np.array(self.box(parts), float) if self.box else super().region(parts)
+
+    def native(self, parts: Box) -> Array:
+        return np.array(self.box(parts)) if self.box else super().native(parts)
 
     def _fill(self, taken: Array, rows: Array) -> None:
         width = math.prod(self.shape[1:])
@@ -188,6 +208,32 @@ class CsrOnDisk(Stored):
                 data[target] = self.data[source]
                 indices[target] = _in_range(self.name, self.indices[source], self.shape[1])
         return _csr(data, indices, starts, self.shape[1])
+
+
+def all_of(shape: tuple[int, ...]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(parts: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in parts)
+
+
+def blocks(parts: Box, chunks: tuple[int, ...] | None) -> Iterator[Box]:
+    """Cut a box into blocks of whole lines and whole chunks, each small enough to hold. They come in C order."""
+    steps = list(chunks or (1,) * len(parts))
+    if len(parts) > 1:
+        steps[-1] = parts[-1].stop
+    for axis in reversed(range(len(parts))):
+        entries = math.prod(map(min, steps, extent(parts)))
+        steps[axis] *= max(1, BATCH_ENTRIES // max(entries, 1))
+    cuts = [
+        [
+            slice(max(at, part.start), min(at + step, part.stop))
+            for at in range(part.start // step * step, part.stop, step)
+        ]
+        for part, step in zip(parts, steps)
+    ]
+    return itertools.product(*cuts)
 
 
 def _as_numpy(array: Any) -> Any:

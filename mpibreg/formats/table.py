@@ -19,6 +19,8 @@ _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?", "<na>"}
 _MISTYPED = re.compile(r"[-+.]?\d[\d.,]*+\S?\d*+")
 _SUMMARY = re.compile(r'\s*+"?(grand )?(totals?|sums?|mean|average)\b', re.IGNORECASE)
 _ANGLE = re.compile("angle|theta|omega|rot|deg|rad", re.IGNORECASE)
+_MEASURED = re.compile(r"^b$|count|data|signal|intensit|value", re.IGNORECASE)
+_REMARK = re.compile("remark|comment|note|label|name|flag|status|unnamed|err|unused|empty|spare", re.IGNORECASE)
 _SAMPLE = 20  # lines at each end that show which columns hold text
 _GLIMPSE = 1000  # cells that show what a line is
 
@@ -34,6 +36,13 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
     delimiter = find_delimiter(lines)
     first = _first_row(path, lines, delimiter)
     first -= first > 1 and _is_spoiled_row(lines, first - 1, delimiter)
+    if first and _is_row_of_units(lines[first:], delimiter, size):
+        notes.append(f"{path}, line {lines[first][0]} is left out as a row of units: {lines[first][1][:40]!r}.")
+        del lines[first]
+    elif first > 1 and _is_row_of_units(lines[first - 1 :], delimiter, size):
+        del lines[(first := first - 1)]
+    if not columns and delimiter:
+        lines = _without_empty_columns(path, lines, first, delimiter, role == "matrix" or (gaps and not size), notes)
     body = lines[first:]
     if not columns and _one_column_with_commas(lines, first, size):
         delimiter = ";"
@@ -74,6 +83,55 @@ def read_table(path: Path, columns: str | None, size: int | None, role: str, gap
 
 def _is_value(cell: str) -> bool:
     return numerals.is_number(cell) or cell.lower() in _MISSING
+
+
+def _is_row_of_units(body: list[Line], delimiter: str | None, size: int | None) -> bool:
+    """Whether the first line has dashes for "no unit". A dash may also be a missing value, which `size` can tell."""
+    cells = [cell for cell in split(body[0][1], delimiter)[:_GLIMPSE] if cell]
+    if (
+        len(body) < 2
+        or "-" not in cells
+        or any(_is_value(cell) or _MISTYPED.fullmatch(cell) for cell in cells if cell != "-")
+    ):
+        return False
+    if size and size % len(body) == 0 and size % (len(body) - 1):
+        return False
+    texts = _text_columns(body[1:], delimiter)
+    is_labelled = any(cell not in ("", "-") for at, cell in enumerate(split(body[0][1], delimiter)) if at in texts)
+    return size == len(body) - 1 or (len(cells) > 1 and not is_labelled)
+
+
+def _without_empty_columns(
+    path: Path, lines: list[Line], first: int, delimiter: str, is_grid: bool, notes: list[str]
+) -> list[Line]:
+    """A column with nothing in it is a spacer, or was never filled in.
+
+    In a matrix or an image its place matters, so there it goes only if the header leaves it unnamed, or it is a margin.
+    """
+    header = split(lines[first - 1][1], delimiter) if first else []
+    cells = split(lines[first][1], delimiter)
+    empty = {at for at, cell in enumerate(cells + [""] * (len(header) - len(cells))) if not cell}
+    if is_grid:
+        margin = next((at for at, cell in enumerate(cells) if cell), 0)
+        empty = {at for at in empty if (at < len(header) and not header[at]) or (not header and at < margin)}
+    for _, text in lines[first:]:
+        if not empty:
+            return lines
+        cells = split(text, delimiter)
+        empty = {at for at in empty if at >= len(cells) or not cells[at]}
+    # If the column of measurements itself is empty, its neighbour must not be read in its place.
+    titles = [header[at] for at in empty if at < len(header) and header[at] and not _REMARK.search(header[at])]
+    measured = {at for at, title in enumerate(header) if _MEASURED.search(title) or _ANGLE.search(title)}
+    if not empty or (titles and not measured - empty):
+        return lines
+    notes.append(f"{path}: its empty columns are left out: {', '.join(str(at + 1) for at in sorted(empty))}.")
+
+    def without(text: str) -> str:
+        kept = (cell.replace('"', '""') for at, cell in enumerate(split(text, delimiter)) if at not in empty)
+        return delimiter.join(f'"{cell}"' if delimiter in cell or '"' in cell else cell for cell in kept)
+
+    start = max(first - 1, 0)
+    return lines[:start] + [(number, without(text)) for number, text in lines[start:]]
 
 
 def _text_columns(lines: list[Line], delimiter: str | None) -> set[int]:

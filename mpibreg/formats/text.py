@@ -39,7 +39,7 @@ def read_text(path: Path) -> str:
     if wide:
         raw = decode(raw).encode()
     if b"\0" in raw:
-        raise InputError(f"{path} is in no known format. Save it as .npy, .npz, HDF5, .mtx, .mat or a text table.")
+        raise InputError(f"{path} is in no known format. Save it as TIFF, HDF5, .npy, .mtx, .mat or a text table.")
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _check_limits(path, raw)

@@ -11,8 +11,8 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
-from mpibreg.formats.containers import open_hdf5
 from mpibreg.formats.files import locate, open_array, reading
+from mpibreg.formats.hdf5 import open_hdf5
 from mpibreg.formats.stored import Opener
 from mpibreg.model.losses import Loss
 from mpibreg.option import Given

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
+from mpibreg.formats.writers.image import grey_range
 from mpibreg.report.comparison import Comparison
-from mpibreg.report.export import grey_range
 from mpibreg.report.solution import Solution
 from mpibreg.report.terminal import one_line
 from mpibreg.runlog.reader import Run, column_batches, dataset, length, rows_of

@@ -9,61 +9,16 @@ import contextlib
 import errno
 import fcntl
 import glob
-import io
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
 
 import h5py
 
+from mpibreg.formats.drafts import synced
+
 Change = Callable[[h5py.File], None]
-
-
-class _PatientFile(io.FileIO):
-    """Keeps a failed write from HDF5, which may crash on one, and raises it when HDF5 is done."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest and not self.failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return 0
-
-
-@contextlib.contextmanager
-def _synced(path: Path, mode: str) -> Iterator[IO[bytes]]:
-    with _PatientFile(path, mode) as stream:
-        try:
-            yield stream
-        finally:
-            if stream.failure:
-                raise stream.failure
-        os.fsync(stream.fileno())
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write a file under another name, and give it this one only once it is complete."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.draft")
-    try:
-        with _synced(draft, "w+") as stream:
-            yield stream
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class AtomicFile:
@@ -83,7 +38,7 @@ class AtomicFile:
             lacking = None
             self.twin.unlink(missing_ok=True)
             shutil.copyfile(self.path, self.twin)
-        with _synced(self.twin, "w+" if self.fresh else "r+") as stream:  # noqa: SIM117
+        with synced(self.twin, "w+" if self.fresh else "r+") as stream:  # noqa: SIM117
             with h5py.File(stream, "w" if self.fresh else "r+") as file:
                 if lacking:
                     lacking(file)

@@ -1,12 +1,14 @@
 """What the command line asks of `reconstruct`."""
 
 import os
+from pathlib import Path
 
 from mpibreg.engine.central.resume import as_it_began
 from mpibreg.engine.job import Job
 from mpibreg.option import Given
 from mpibreg.runlog.reader import Run, records
 from mpibreg.tomography.job import volume_job
+from mpibreg.tomography.layouts import open_scan
 from mpibreg.tomography.options import ReconstructOptions
 from mpibreg.tomography.scan import FILES, is_file, scan_of_files
 from mpibreg.tomography.volume import SlabRow
@@ -15,6 +17,12 @@ from mpibreg.tomography.volume import SlabRow
 def files(given: Given) -> dict[str, str]:
     named = {role: given[role] for role in ("angles", *FILES, "data") if role in given}
     return {role: os.path.abspath(spec) for role, spec in named.items() if is_file(spec) and spec != "nan"}
+
+
+def other_files(given: Given) -> list[Path]:
+    """Those that the scan's own file leads to."""
+    raw = open_scan(given["data"])
+    return [*raw.files, *(path for frames in (raw.views, raw.flat, raw.dark) if frames for path in frames.files)]
 
 
 def make_job(given: Given, workers: int) -> Job:

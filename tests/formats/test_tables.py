@@ -90,6 +90,7 @@ def test_picking_columns():
         ("7;1,234\n5;6\n", "line 1: the comma in 1,234 may mark decimals or thousands"),
         ("7;3\n5;2.012\n", "line 2: the point in 2.012"),
         ("a,b,c\n5,2,\n4,1,\n", "line 2 has no value under 'c'"),
+        ("energy,yield\n5,\n4,\n", "line 2 has no value under 'yield'"),
         ("1,5,6\n2,7,8\n3,9,1\n4,2,3\n", "may be an index"),
         ("5,2\n4,5\nlast,7\n", "line 3"),
     ],
@@ -138,3 +139,40 @@ def test_full_precision_survives():
 def test_angles_are_found_by_their_name(text):
     Path("t.csv").write_text(text)
     assert open_array("t.csv", "angles", 3).whole().ravel().tolist() == [0, 60, 120]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,c\n-,-,-\n1.5,2,0.25\n4,1250.5,6\n",
+        "a;b;c\nmm;-;-\n1,5;2;0,25\n4;1250,5;6\n",
+        "a,b,c\nmm,s,-\n1.5,2,0.25\n4,1250.5,6\n",
+        "a,,b,c\n1.5,,2,0.25\n4,,1250.5,6\n",
+        ",1.5,2,0.25\n,4,1250.5,6\n",
+    ],
+)
+def test_a_matrix_with_a_row_of_units_or_an_empty_column(text):
+    assert read(text).tolist() == MATRIX
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(
+    ("text", "pick"),
+    [
+        ("bin,counts,error\n-,-,-\n1,4,2\n2,7,3\n3,2,1\n", ":counts"),
+        ("counts\n-\n4\n7\n2\n", ""),
+        ("site,counts\n-,-\na,4\nb,7\nc,2\n", ""),
+        ("counts,remark\n4,\n7,\n2,\n", ""),
+        ("index,remark,counts\n0,,4\n1,,7\n2,,2\n", ""),
+        ("remark,counts,note\n,4,\n,7,\n,2,\n", ":counts"),
+        ("energy\tremark\tcounts\n1.5\t\t4\n2.5\t\t7\n3.5\t\t2\n", ""),
+    ],
+)
+def test_counts_with_a_row_of_units_or_an_empty_column(text, pick, gaps):
+    Path("t.csv").write_text(text)
+    assert open_array("t.csv" + pick, "data", 3, gaps).whole().ravel().tolist() == [4, 7, 2]
+
+
+def test_a_dash_is_a_missing_value_where_the_size_says_so():
+    Path("t.csv").write_text("counts\n-\n7\n2\n")
+    np.testing.assert_equal(open_array("t.csv", "data", 3, gaps=True).whole().ravel(), [np.nan, 7, 2])

@@ -66,8 +66,8 @@ def test_a_kill_at_each_stage_of_a_commit(call, cli):
     program = f"""
 import itertools, os, sys
 from mpibreg.cli.main import main
-from mpibreg.runlog import atomic
-owner = atomic._PatientFile if {call == "write"} else os
+from mpibreg.formats import drafts
+owner = drafts._PatientFile if {call == "write"} else os
 real, calls = getattr(owner, "{call}"), itertools.count()
 def dying(*arguments):
     if os.path.exists("run.h5") and next(calls) == {45 if call == "write" else 3}:

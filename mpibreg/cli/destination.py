@@ -1,0 +1,73 @@
+"""Where an instrument's result goes: checked before the solve, and written after it."""
+
+import contextlib
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpibreg.cli import export
+from mpibreg.errors import InputError
+from mpibreg.formats.outputs import check_not_an_input, check_output
+from mpibreg.formats.results import format_for, holds
+from mpibreg.options import Output
+from mpibreg.report.solution import Solution
+from mpibreg.runlog.reader import open_run
+
+REPLACES = "replaces"
+"""The log's attribute for the size and time of the file that its run may replace."""
+
+_LOG_VALUE_BYTES = 4  # the least that a value of the result takes in the log
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path
+    log: str
+    overwrite: bool
+    resume: bool
+
+    def check(self, inputs: list[str], shape: tuple[int, ...]) -> str:
+        """Refuse now what would be refused after the work. Return the stamp of the file that may be replaced."""
+        if Path(self.log).resolve().is_relative_to(self.path.resolve()):
+            raise InputError(f"{self.path} cannot be both the result and the log.")
+        check_not_an_input(self.log, inputs, "--log")
+        value_bytes = format_for(self.path, shape).value_bytes
+        check_output(self.path, inputs, self.overwrite or self.resume, math.prod(shape) * value_bytes, self._log(shape))
+        if self.path.exists() and not (self.overwrite or self._is_from_the_log()):
+            raise InputError(
+                f"{self.path} already exists, and the run in {self.log} did not write it. "
+                "Add --overwrite to replace it."
+            )
+        return _stamp(self.path)
+
+    def write(self, replaces: str, quiet: bool) -> None:
+        """A file that has appeared or changed during the solve is somebody else's."""
+        options = Output(output=str(self.path), overwrite=self.overwrite or _stamp(self.path) == replaces)
+        try:
+            export.write(options, self.log, None, quiet)
+        except InputError as error:
+            raise InputError(f"{error} The result is safe in the log: mpibreg export {self.log} -o FILE") from error
+
+    def _log(self, shape: tuple[int, ...]) -> int:
+        """The bytes that a new log will take of the same disk."""
+        if os.path.exists(self.log) or _device(Path(self.log)) != _device(self.path):
+            return 0
+        return math.prod(shape) * _LOG_VALUE_BYTES
+
+    def _is_from_the_log(self) -> bool:
+        """It holds the log's solution, or an earlier job of this run found that it could be replaced."""
+        if not os.path.isfile(self.log):
+            return False
+        with open_run(self.log) as run:
+            return run.attrs.get(REPLACES) == _stamp(self.path) or holds(self.path, Solution(run))
+
+
+def _stamp(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        return f"{path.stat().st_size} {path.stat().st_mtime_ns}"
+    return ""
+
+
+def _device(path: Path) -> int:
+    return next(folder for folder in path.resolve().parents if os.path.exists(folder)).stat().st_dev

@@ -1,0 +1,113 @@
+"""Scans in the Data Exchange layout of APS, the Swiss Light Source and Elettra."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibreg.arrays import Vector
+from mpibreg.errors import InputError
+from mpibreg.formats.coordinates import Coordinates
+from mpibreg.formats.hdf5 import follow, reachable
+from mpibreg.formats.images import check_size
+from mpibreg.formats.stored import InMemory, Stored, all_of, blocks
+from mpibreg.formats.virtual import check_written, dataset
+from mpibreg.tomography import hdf5_fields as fields
+from mpibreg.tomography.raw import Angles, Raw, Setup
+
+_OBJECTIVE = "measurement/instrument/detection_system/objective"
+_DETECTOR = "measurement/instrument/detector"
+_LEVELS = {
+    "data_white": "process/acquisition/flat_fields/flat_field_value",
+    "data_dark": "process/acquisition/dark_fields/dark_field_value",
+}
+
+
+def read(path: Path, part: str | None) -> Raw | None:
+    if (top := fields.top_group(path, part)) is None:
+        return None
+    if (group := next((each for each in (follow(top, "exchange"), top) if _is_exchange(each)), None)) is None:
+        return None
+    name = f"{path}:{group.name}"
+    if (views := _frames(name, group, "data")) is None:
+        raise InputError(f"{name}/data is empty.")
+    notes = list(views.notes)
+    flat, dark = (_fields(name, group, key, notes) for key in _LEVELS)
+    angles = fields.angles_in(f"{name}/theta", follow(group, "theta"))
+    if angles is None:
+        # The standard says "between 0 and 180 degrees". Its own reader, DXchange, takes both ends.
+        angles = Angles(f"{name}, which has no theta,", np.linspace(0, 180, views.shape[0]), "degrees")
+        notes.append(f"{name} has no theta. Unless --angles is given, the views go from 0° to 180°, both included.")
+    size = _pixel_size(top.file)
+    views.coordinates, views.notes = Coordinates().with_lengths(dict.fromkeys("ZYX", size and 1000 * size)), notes
+    flat_times, dark_times = (_times(group, key, each, angles) for key, each in (("white", flat), ("dark", dark)))
+    return Raw(views, flat, dark, angles, flat_times, dark_times, Setup(pixel_size=size))
+
+
+def _is_exchange(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and node.name.startswith("/exchange") and "data" in list(node)
+
+
+def _frames(name: str, group: h5py.Group, key: str) -> Stored | None:
+    if not isinstance(node := follow(group, key), h5py.Dataset) or not node.size:
+        return None
+    name = f"{name}/{key}"
+    if not node.shape:
+        return InMemory(name, node[()])
+    order = _order(name, node) if node.ndim == 3 else tuple(range(node.ndim))
+    check_size(name, node.shape, node.shape[order[0]])
+    values = dataset(name, node)
+    if key == "data" or values.written().any():  # fields that were not taken at all count as zeros
+        check_written(name, values)
+    return fields.frames(name, values, order)
+
+
+def _order(name: str, node: h5py.Dataset) -> tuple[int, ...]:
+    """Which of the dataset's axes are the angle, y and x."""
+    said = fields.text(node.attrs.get("axes", "")) or "theta:y:x"
+    words = [word if word in ("y", "x") else "theta" for word in re.split(r"\s*[:,]\s*", said)]
+    if sorted(words) != ["theta", "x", "y"]:
+        raise InputError(f"{name} has the axes {said!r}, but a scan needs theta, y and x, in any order.")
+    return tuple(words.index(word) for word in ("theta", "y", "x"))
+
+
+def _fields(name: str, group: h5py.Group, key: str, notes: list[str]) -> Stored | None:
+    """Where APS takes no fields, it writes a frame of zeros, and their level elsewhere."""
+    stored, level = _frames(name, group, key), fields.number_at(group.file, _LEVELS[key])
+    if stored and any(stored.native(block).any() for block in blocks(all_of(stored.shape), stored.chunks)):
+        return stored
+    if not level:
+        return None
+    notes.append(f"{name} has no {key} other than zeros, so its {_LEVELS[key].rpartition('/')[2]}, {level:g}, is used.")
+    return InMemory(f"{group.file.filename}:/{_LEVELS[key]}", np.array([level]))
+
+
+def _times(group: h5py.Group, kind: str, stored: Stored | None, angles: Angles) -> Vector | None:
+    """For each field, how many views came before it, judged by the angle at which it was taken."""
+    taken = fields.angles_in(f"theta_{kind}", reachable(group, f"theta_{kind}"))
+    if not stored or not taken or len(stored.shape) != 3 or taken.values.size != stored.shape[0]:
+        return None
+    way = np.sign(angles.values[-1] - angles.values[0])
+    if not np.ptp(taken.values) or (way * np.diff(angles.values) < 0).any() or taken.unit[:3] not in angles.unit:
+        return None
+    before = np.searchsorted(way * angles.values, way * taken.values)
+    return np.where(way * taken.values >= way * angles.values[-1], angles.values.size, before).astype(float)
+
+
+def _pixel_size(file: h5py.File) -> float | None:
+    """At the sample, in mm. APS gives the objective's resolution in micrometres."""
+    at_the_sample = fields.length_at(file, f"{_OBJECTIVE}/resolution", "um" if _is_bare_micrometres(file) else "m")
+    if size := at_the_sample or fields.pixel_size_at(file, f"{_DETECTOR}/actual_pixel_size_x"):
+        return size
+    sizes = (fields.pixel_size_at(file, f"{_DETECTOR}/{key}") for key in ("pixel_size_x", "x_pixel_size", "pixel_size"))
+    if size := next(filter(None, sizes), None):
+        binning = fields.number_at(file, f"{_DETECTOR}/binning_x") or 1
+        return size * binning / (fields.number_at(file, f"{_OBJECTIVE}/magnification") or 1)
+    return fields.pixel_size_at(file, "instrument/detector/x_pixel_size")
+
+
+def _is_bare_micrometres(file: h5py.File) -> bool:
+    """An X-ray microscope resolves 0.01 µm at best, and no objective's pixel is a millimetre."""
+    return (fields.number_at(file, f"{_OBJECTIVE}/resolution") or 0) > 1e-3

@@ -1,0 +1,85 @@
+"""What the readers of Data Exchange and NeXus share: frames, angles and lengths out of HDF5 datasets."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibreg import memory
+from mpibreg.arrays import Array, Vector
+from mpibreg.formats.coordinates import in_micrometres
+from mpibreg.formats.hdf5 import BEING_WRITTEN, Plain, follow, open_hdf5, reachable
+from mpibreg.formats.stored import Box, Sliced, Stored, runs
+from mpibreg.formats.virtual import Virtual, dataset
+from mpibreg.tomography.raw import Angles
+
+_LARGEST_PIXEL = 0.02  # metres
+
+
+def top_group(path: Path, part: str | None) -> h5py.Group | None:
+    """None unless the file is HDF5, and `part` is a group of it."""
+    if path.is_dir() or not h5py.is_hdf5(path):
+        return None
+    top = follow(open_hdf5(path), part or "/")
+    return top if isinstance(top, h5py.Group) else None
+
+
+def frames(name: str, values: Plain | Virtual, order: tuple[int, ...], numbers: Array | None = None) -> Stored:
+    """`order` has the dataset's axes as (frame, row, bin), and `numbers` picks some of its frames."""
+    shape = tuple(values.shape[axis] for axis in order)
+    picked = np.arange(shape[0]) if numbers is None else numbers
+
+    def read(parts: Box) -> Array:
+        boxes = [(slice(start, stop), *parts[1:]) for _, start, stop in runs(picked[parts[0]])]
+        pieces = [values[tuple(box[at] for at in np.argsort(order))].transpose(order) for box in boxes]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    stored = Sliced(name, (picked.size, *shape[1:]), values.dtype, read)
+    stored.chunks, stored.files = values.chunks and tuple(values.chunks[axis] for axis in order), values.files
+    stored.notes = [BEING_WRITTEN.format(name)] * values.is_growing
+    return stored
+
+
+def numbers_in(name: str, node: h5py.Dataset) -> Vector:
+    memory.require(8 * (node.size or 0), name)
+    return np.ravel(dataset(name, node)[:] if node.shape else node[()]).astype(float)
+
+
+def angles_in(name: str, node: Any) -> Angles | None:
+    if not isinstance(node, h5py.Dataset) or not node.size:
+        return None
+    return Angles(name, numbers_in(name, node), unit_of(node))
+
+
+def number_at(group: h5py.Group | None, key: str) -> float | None:
+    """The first value of a dataset that the scan can do without."""
+    node = None if group is None else reachable(group, key)
+    if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "fiu" or not node.size:
+        return None
+    value = float(node[(0,) * node.ndim])
+    return value if math.isfinite(value) else None
+
+
+def length_at(group: h5py.Group | None, key: str, unit: str = "m") -> float | None:
+    """In mm. `unit` is the one that holds where the dataset names none."""
+    if group is None or not (value := number_at(group, key)):
+        return None
+    micrometres = in_micrometres(abs(value), unit_of(follow(group, key)) or unit)
+    return micrometres and micrometres / 1000
+
+
+def pixel_size_at(group: h5py.Group | None, key: str) -> float | None:
+    """In mm. With no unit it is in metres, by the standards. But beamlines also write a bare 6.5 for micrometres."""
+    return length_at(group, key, "m" if (number_at(group, key) or 0) < _LARGEST_PIXEL else "um")
+
+
+def unit_of(node: h5py.Dataset) -> str:
+    return text(node.attrs.get("units", node.attrs.get("unit", "")))
+
+
+def text(value: Any) -> str:
+    """The words of an attribute in lower case, with colons between them if there are several."""
+    words = (each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in np.ravel(value))
+    return ":".join(word.strip().lower() for word in words)

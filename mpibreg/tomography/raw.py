@@ -1,0 +1,66 @@
+"""A scan as its files have it, before any correction."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mpibreg.arrays import Vector
+from mpibreg.formats.digest import digest_of, digest_of_box
+from mpibreg.formats.stored import Stored, all_of
+from mpibreg.formats.unpacked import unpacked
+
+
+class Angles(NamedTuple):
+    name: str
+    values: Vector
+    unit: str = ""  # empty if nobody says
+
+
+class Setup(NamedTuple):
+    """What the file says of the geometry. Lengths are in mm, places in the detector's pixels, and None is unsaid."""
+
+    pixel_size: float | None = None  # of the detector. In a parallel beam, its size at the sample
+    source_axis: float | None = None
+    source_detector: float | None = None
+    middle_row: float | None = None
+    center: float | None = None
+    tilt: float | None = None  # degrees
+    sideways: bool = False
+
+
+class Raw(NamedTuple):
+    """Views and fields are (frame, row, bin). A field may also be a single frame, or one number."""
+
+    views: Stored
+    flat: Stored | None = None
+    dark: Stored | None = None
+    angles: Angles | None = None
+    flat_times: Vector | None = None  # for each flat field, how many views were taken before it
+    dark_times: Vector | None = None
+    setup: Setup = Setup()
+    files: Sequence[Path] = ()  # others that were read, beside the one that the user named
+
+    def ready_for(self, span: range, axis: int = 1) -> "Raw":
+        """The same scan, ready to be read a few rows at a time within `span`. With `axis` 2, a few columns."""
+        views, flat, dark = (each and self._ready(each, span, axis) for each in (self.views, self.flat, self.dark))
+        return self._replace(views=views or self.views, flat=flat, dark=dark)
+
+    def digest(self, span: range, axis: int = 1) -> str:
+        """Of all that the scan holds for those rows or columns."""
+
+        def of_frames(frames: Stored) -> str:
+            parts = list(all_of(frames.shape))
+            if self._has_whole_frames(frames):
+                parts[axis] = slice(span.start, span.stop)
+            return digest_of_box(frames, tuple(parts))
+
+        frames = (each and of_frames(each) for each in (self.views, self.flat, self.dark))
+        angles = (self.angles.values, self.angles.unit[:3]) if self.angles else ()
+        setup = [None if each is None else float(each) for each in self.setup]
+        return digest_of(*frames, *angles, self.flat_times, self.dark_times, setup)
+
+    def _ready(self, frames: Stored, span: range, axis: int) -> Stored:
+        return unpacked(frames, axis, span) if self._has_whole_frames(frames) else frames
+
+    def _has_whole_frames(self, frames: Stored) -> bool:
+        return len(frames.shape) == 3 and frames.shape[1:] == self.views.shape[1:]

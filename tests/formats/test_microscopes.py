@@ -1,0 +1,252 @@
+"""Vendors' files, written here byte by byte, and OME-Zarr."""
+
+import json
+import os
+import struct
+import sys
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pytest
+
+from mpibreg import InputError
+from mpibreg.formats.files import open_array
+
+MOVIE = np.random.default_rng(0).integers(1, 4000, (3, 2, 4, 6, 10)).astype("<u2")  # T, C, Z, Y, X
+SPACING, NAMES, COLOURS, INTERVAL = {"Z": 0.5, "Y": 0.125, "X": 0.125}, ("DAPI", "GFP"), ("#0000ff", "#00ff00"), 2.5
+
+
+def czi(name, tiles=None, zstd=False):
+    """`tiles` are (where, pixels)."""
+    places = np.ndindex(MOVIE.shape[:3])
+    tiles = tiles or [(dict(zip("TCZ", place)), MOVIE[place]) for place in places]
+
+    def segment(kind, body):
+        return struct.pack("<16sqq", kind, len(body), len(body)) + body
+
+    body, entries = b"", []
+    for where, pixels in tiles:
+        sizes = {"X": pixels.shape[1], "Y": pixels.shape[0]}
+        spans = [(axis, where.get(axis, 0), sizes.get(axis, 1)) for axis in "XYZCTSM"]
+        entry = struct.pack("<2siqii6xi", b"DV", 1, 544 + len(body), 0, 6 * zstd, len(spans))
+        entry += b"".join(struct.pack("<4siifi", axis.encode(), start, size, 0, size) for axis, start, size in spans)
+        raw = pixels.tobytes()
+        raw = b"\3\1\1" + imagecodecs.zstd_encode(raw[::2] + raw[1::2]) if zstd else raw
+        body += segment(b"ZISRAWSUBBLOCK", (struct.pack("<iiq", 0, 0, len(raw)) + entry).ljust(256, b"\0") + raw)
+        entries.append(entry)
+    channels = "".join(
+        f'<Channel Name="{a}"><Color>#FF{b[1:].upper()}</Color></Channel>' for a, b in zip(NAMES, COLOURS)
+    )
+    lengths = "".join(f'<Distance Id="{a}"><Value>{size}e-6</Value></Distance>' for a, size in SPACING.items())
+    xml = (
+        f"<ImageDocument><Metadata><Information><Image><Dimensions><Channels>{channels}</Channels><T><Positions>"
+        f"<Interval><Increment>{INTERVAL}</Increment></Interval></Positions></T></Dimensions></Image></Information>"
+        f"<Scaling><Items>{lengths}</Items></Scaling></Metadata></ImageDocument>"
+    ).encode()
+    metadata = segment(b"ZISRAWMETADATA", struct.pack("<i252x", len(xml)) + xml)
+    directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
+    header = struct.pack("<ii40xiqqiq", 1, 0, 0, 544 + len(body) + len(metadata), 544 + len(body), 0, 0)
+    Path(name).write_bytes(segment(b"ZISRAWFILE", header.ljust(512, b"\0")) + body + metadata + directory)
+
+
+def nd2(name, frames=12):
+    def variant(key, value):
+        head = bytes([len(key) + 1]) + f"{key}\0".encode("utf-16-le")
+        if isinstance(value, dict):
+            items = b"".join(variant(*item) for item in value.items())
+            return (
+                b"\x0b"
+                + head
+                + struct.pack("<IQ", len(value), len(head) + 13 + len(items))
+                + items
+                + bytes(8 * len(value))
+            )
+        if isinstance(value, str):
+            return b"\x08" + head + f"{value}\0".encode("utf-16-le")
+        return (
+            b"\6" + head + struct.pack("<d", value)
+            if isinstance(value, float)
+            else b"\3" + head + struct.pack("<I", value)
+        )
+
+    def chunk(key, data, room=4072):
+        return struct.pack("<IIQ", 0x0ABECEDA, room, len(data)) + key.ljust(room, b"\0") + data
+
+    sizes = {"uiWidth": 10, "uiWidthBytes": 40, "uiHeight": 6, "uiComp": 2, "uiSequenceCount": frames}
+    planes = {
+        f"a{at}": {"sDescription": NAMES[at], "uiColor": int.from_bytes(bytes.fromhex(COLOURS[at][1:]), "little")}
+        for at in range(2)
+    }
+    for plane in planes.values():
+        plane |= {"pFluorescentProbe": {"m_sName": ""}}
+    picture = {"bCalibrated": 1, "dCalibration": 0.125, "sPicturePlanes": {"uiCount": 2, "sPlaneNew": planes}}
+    stack = {"eType": 4, "uLoopPars": {"uiCount": 4, "dZStep": 0.5}}
+    clock = dict.fromkeys(("dStart", "dPeriod", "dDuration", "dAvgPeriodDiff", "dMaxPeriodDiff", "dMinPeriodDiff"), 0.0)
+    chunks = {
+        "ImageAttributesLV": variant("SLxImageAttributes", sizes | {"uiBpcInMemory": 16, "uiBpcSignificant": 12}),
+        "ImageMetadataSeqLV|0": variant("SLxPictureMetadata", picture),
+        "ImageMetadataLV": variant(
+            "SLxExperiment", {"eType": 1, "uLoopPars": clock | {"uiCount": 3}, "ppNextLevelEx": {"": stack}}
+        ),
+        "CustomData|AcqTimesCache": (1000 * INTERVAL * (np.arange(12) // 4) + np.arange(12) % 4).tobytes(),
+    }
+    for number, frame in enumerate(MOVIE.transpose(0, 2, 3, 4, 1).reshape(12, -1)[:frames]):
+        chunks[f"ImageDataSeq|{number}"] = bytes(8) + frame.tobytes()
+    body, table = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0"), 32), b""
+    for key, data in chunks.items():
+        table += f"{key}!".encode() + struct.pack("<QQ", len(body), len(data))
+        body += chunk(f"{key}!".encode(), data)
+    table += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(body))
+    Path(name).write_bytes(body + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", table))
+
+
+def lif(name):
+    def text(words):
+        return b"*" + struct.pack("<I", len(words)) + words.encode("utf-16-le")
+
+    channels = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" LUTName="{table}" '
+        f'BytesInc="{at * MOVIE.strides[1]}" BitInc="0" NameOfMeasuredQuantity="" Unit="" IsLUTInverted="0"/>'
+        for at, table in enumerate(("Blue", "Green"))
+    )
+    steps = ((1, 4, 0.125e-6, "m"), (2, 3, 0.125e-6, "m"), (3, 2, 0.5e-6, "m"), (4, 0, INTERVAL, "s"))
+    dimensions = "".join(
+        f'<DimensionDescription DimID="{code}" NumberOfElements="{MOVIE.shape[axis]}" Origin="0" BitInc="0" '
+        f'Length="{step * (MOVIE.shape[axis] - 1)}" Unit="{unit}" BytesInc="{MOVIE.strides[axis]}"/>'
+        for code, axis, step, unit in steps
+    )
+    elements = "".join(
+        f'<Element Name="{title}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
+        f"<Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
+        f'<Memory Size="{MOVIE.nbytes}" MemoryBlockID="{title}"/></Element>'
+        for title in ("cells", "twice")
+    )
+    xml = text(
+        f'<LMSDataContainerHeader Version="2"><Element Name="session"><Children>{elements}</Children></Element>'
+        "</LMSDataContainerHeader>"
+    )
+    body = struct.pack("<II", 0x70, len(xml)) + xml
+    for title, pixels in (("twice", 2 * MOVIE), ("cells", MOVIE)):
+        block = b"*" + struct.pack("<Q", pixels.nbytes) + text(title)
+        body += struct.pack("<II", 0x70, len(block)) + block + pixels.tobytes()
+    Path(name).write_bytes(body)
+
+
+def deltavision(name):
+    header, clocks = bytearray(1024), np.zeros((3, 8, 40), "<f4")
+    clocks[..., 9] = INTERVAL * np.arange(3)[:, None]
+    struct.pack_into("<4i24x3f", header, 0, 10, 6, 24, 6, 0.125, 0.125, 0.5)
+    struct.pack_into("<ih", header, 92, clocks.nbytes, -16224)
+    struct.pack_into("<2h", header, 128, 8, 32)
+    struct.pack_into("<2h12x3h", header, 180, 3, 2, 2, 435, 525)
+    Path(name).write_bytes(header + clocks.tobytes() + MOVIE.tobytes())
+
+
+def ome_zarr(name, version="0.4"):
+    units = {"t": ("time", "millisecond"), "c": ("channel", None)} | dict.fromkeys("zyx", ("space", "nanometer"))
+    axes = [{"name": axis, "type": kind} | ({"unit": unit} if unit else {}) for axis, (kind, unit) in units.items()]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [2500, 1, 500, 125, 125]}]}
+    channels = [{"label": label, "color": colour[1:].upper()} for label, colour in zip(NAMES, COLOURS)]
+    said = {"multiscales": [{"axes": axes, "datasets": [level]}], "omero": {"channels": channels}}
+    chunks = [1, 1, 1, 3, 10]
+    if version == "0.4":
+        array = {"zarr_format": 2, "chunks": chunks, "dtype": "<u2", "compressor": None, "filters": None, "order": "C"}
+        files = {".zgroup": {"zarr_format": 2}, ".zattrs": said, "0/.zarray": array}
+    else:
+        array = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "data_type": "uint16",
+            "chunk_key_encoding": {"name": "default"},
+        }
+        array["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": chunks}}
+        array["codecs"] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        files = {
+            "zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": {"ome": said}},
+            "0/zarr.json": array,
+        }
+    array |= {"shape": MOVIE.shape, "fill_value": 0}
+    files = {key: json.dumps(value).encode() for key, value in files.items()}
+    for place in np.ndindex(3, 2, 4, 2, 1):
+        key = "0/" + (".".join(map(str, place)) if version == "0.4" else "/".join(["c", *map(str, place)]))
+        files[key] = MOVIE[place[:3]][3 * place[3] :][:3].tobytes()
+    for key, content in files.items():
+        Path(name, key).parent.mkdir(parents=True, exist_ok=True)
+        Path(name, key).write_bytes(content)
+
+
+FILES = {
+    "a.czi": (czi, NAMES, COLOURS),
+    "zstd.czi": (lambda name: czi(name, zstd=True), NAMES, COLOURS),
+    "a.nd2": (nd2, NAMES, COLOURS),
+    "a.lif": (lif, ("Blue", "Green"), COLOURS),
+    "a.dv": (deltavision, ("435 nm", "525 nm"), ()),
+    "old.zarr": (ome_zarr, NAMES, COLOURS),
+    "new.zarr": (lambda name: ome_zarr(name, "0.5"), NAMES, COLOURS),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_values_axes_and_metadata(name):
+    write, names, colours = FILES[name]
+    write(name)
+    stored = open_array(name, "data")
+    said, expected = stored.coordinates, MOVIE.transpose(["TCZYX".index(axis) for axis in stored.coordinates.axes])
+    box = (slice(1, 3), slice(1, 2), slice(0, 2), slice(2, 5), slice(3, 9))
+    assert np.array_equal(stored.whole(), expected) and np.array_equal(stored.region(box), expected[box])
+    assert (said.spacing, said.unit, said.interval) == (pytest.approx(SPACING), "um", pytest.approx(INTERVAL))
+    assert (said.channels, said.colours) == (names, colours)
+
+
+@pytest.mark.parametrize("name", ["a.czi", "a.nd2", "a.lif", "a.dv"])
+@pytest.mark.parametrize("kept", [0.3, 0.8, 0.99])
+def test_a_cut_file_is_refused_by_name(name, kept):
+    FILES[name][0](name)
+    os.truncate(name, int(kept * os.path.getsize(name)))
+    with pytest.raises(InputError, match=f"{name}.*cut short"):
+        open_array(name, "data")
+
+
+def test_an_acquisition_that_was_stopped_is_not_padded_with_zeros():
+    nd2("a.nd2", frames=10)
+    czi("a.czi", [(dict(zip("TCZ", place)), MOVIE[place]) for place in list(np.ndindex(3, 2, 4))[:-1]])
+    for name, cause in (("a.nd2", "10 of the 12 frames"), ("a.czi", "23 of its 24 planes")):
+        with pytest.raises(InputError, match=cause):
+            open_array(name, "data")
+
+
+def test_chunks_that_a_zarr_folder_lacks():
+    ome_zarr("a.zarr")
+    Path("a.zarr/0/2.1.3.0.0").unlink()
+    assert "warning: a.zarr lacks 1 of its 48 chunks" in open_array("a.zarr", "data").notes[0]
+    Path("a.zarr/0/2.1.3.1.0").unlink()
+    with pytest.raises(InputError, match=r"a.zarr has no chunk at all for the frames at \(2, 1, 3\)"):
+        open_array("a.zarr", "data")
+
+
+def test_picking_an_image_of_a_session():
+    lif("a.lif")
+    assert "holds 2 images" in open_array("a.lif", "data").notes[0]
+    for spec, expected in (("a.lif:1", 2 * MOVIE), ("a.lif:twice", 2 * MOVIE), ("a.lif:1:2", 2 * MOVIE[2])):
+        assert np.array_equal(open_array(spec, "data").whole(), expected)
+
+
+def test_a_mosaic_has_nan_between_its_tiles_and_scenes_are_apart():
+    a, b, c = MOVIE[0, 0, :3]
+    czi("a.czi", [({"X": -5}, a), ({"X": 3, "Y": 2, "M": 1}, b), ({"S": 1, "X": 900}, c)])
+    expected = np.full((8, 18), np.nan)
+    expected[:6, :10], expected[2:, 8:] = a, b
+    np.testing.assert_equal(open_array("a.czi", "data").whole(), expected)
+    np.testing.assert_equal(open_array("a.czi:1", "data").whole(), c)
+
+
+@pytest.mark.parametrize(
+    ("name", "package"),
+    [("a.czi", "czifile"), ("a.nd2", "nd2"), ("a.lif", "liffile"), ("a.dv", "mrc"), ("old.zarr", "zarr")],
+)
+def test_a_missing_library_gets_its_install_line(name, package, monkeypatch):
+    FILES[name][0](name)
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(InputError, match=f"{name} needs {package}: pip install {package} "):
+        open_array(name, "data")
