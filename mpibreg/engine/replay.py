@@ -16,11 +16,10 @@ from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.job import RowJob
 from mpibreg.engine.local import numerics
 from mpibreg.engine.signals import StopRequest
-from mpibreg.engine.transport import messages as m
 from mpibreg.engine.transport.links import SimulatedLink
 from mpibreg.errors import InputError
 from mpibreg.methods.algorithms import ALGORITHMS
-from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, Reply, State
+from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, State
 from mpibreg.model.objective import Sample
 from mpibreg.problems.partition import Partition
 from mpibreg.problems.sources import Source
@@ -122,8 +121,7 @@ class Replay:
         worker = self.link.workers[rank]
         worker.handle()
         del self.pool.busy[rank]
-        reply = worker.reply
-        self._send(self.method.receive(rank, Reply(float(reply.head[m.VALUE]), reply.first, reply.second)))
+        self._send(self.method.receive(rank, worker.reply.as_reply()))
 
     def _after(self, k: int) -> None:
         """Between two arrivals the point can change again. The stored iterate is any one of those points."""

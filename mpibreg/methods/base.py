@@ -11,6 +11,8 @@ from mpibreg.threads import Threads
 
 State = dict[str, Array]
 """What a method carries over to another set of workers. "x" is the point to go on from."""
+BY_COLUMN = ("x", "moves", "changes")
+"""The entries of a state whose last axis runs over the columns. Each central machine has its own part of those."""
 
 # What a worker can be asked. Each task has the point x; the comments give its details, and what else it has.
 BEGIN = 10  # γ; the contribution that the worker starts from. Take a step and evaluate x
@@ -35,6 +37,11 @@ class Order(NamedTuple):
     details: tuple[float, ...] = ()
     size: float = 1.0  # as a multiple of a gradient on the worker's own rows
 
+    @property
+    def owner(self) -> int:
+        """The worker whose rows it is about."""
+        return int(self.details[1]) if self.task == EVALUATE and len(self.details) > 1 else self.worker
+
 
 class Reply(NamedTuple):
     """Its vectors are lent: they are written over once the worker has a new order."""
@@ -42,6 +49,7 @@ class Reply(NamedTuple):
     value: float
     first: Vector
     second: Vector
+    span: slice = slice(None)  # the entries of x that its vectors are for; on the others they are zero
 
 
 class Spectrum(NamedTuple):

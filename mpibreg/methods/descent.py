@@ -40,10 +40,11 @@ class Descent:
         assert isinstance(objective.loss, CountLoss)
         self.threads, self.counts, self.smoothed = setup.threads, totals.data, bool(objective.roughness)
         self.sums, self.curvature = objective.loss.at_minimum(totals.column_sums, curvature, objective.l1)
-        self.mean_sum = float(self.sums.mean())
-        level = float(self.sums @ x) / (self.mean_sum * x.size)
-        shape = (pair_count(x.size, setup.entries), x.size)
-        self.pairs = Pairs(shape, (level or 1.0, self.mean_sum), setup.threads, state)
+        self.columns = columns = objective.columns
+        self.mean_sum, self.size = columns.mean(self.sums), columns.size(x)
+        level = columns.dot(self.sums, x) / (self.mean_sum * self.size)
+        shape = (pair_count(self.size, setup.entries), x.size)
+        self.pairs = Pairs(shape, (level or 1.0, self.mean_sum), setup.threads, state, columns)
         self.diagonal, self.extra, self.direction = np.ones((3, x.size))
         self.scale, self.length, self.floor, failures, learned = state.get(
             "descent", np.array([0.0, 1, 0, 0, 0])
@@ -64,7 +65,7 @@ class Descent:
         trial = self._quasi_newton(at, damping)
         # Heavy smoothing fills the diagonal, but does not resist a change of x's overall size.
         if self.smoothed and not self.failures and not damping.size:
-            growth, slope = ray_step(at, self.mass)
+            growth, slope = ray_step(at, self.mass, self.columns)
             if slope < _RAY * self.slope:
                 trial, self.slope = at.x * (1 + growth), slope
         return trial
@@ -98,10 +99,10 @@ class Descent:
             length,
             self.scale,
             along_mass,
-            _NEGLIGIBLE * float(at.value) / trial.size,
+            _NEGLIGIBLE * float(at.value) / self.size,
             self.mean_sum * self.smoothed,
         )
-        self.slope = float(sweep(kernels.step, self.threads, trial.size, 1, *arrays, numbers)[0])
+        self.slope = self.columns.sum(float(sweep(kernels.step, self.threads, trial.size, 1, *arrays, numbers)[0]))
         return self.slope
 
     def judge(self, old: Sample, new: Sample, damping: Vector = _NONE) -> bool:
@@ -134,7 +135,7 @@ class Descent:
         The direction is `self.direction`, plus the moves with the weights returned, less a multiple of the mass's.
         """
         pairs, used = self.pairs, len(self.pairs)
-        self.mass = float(self.sums @ at.x)
+        self.mass = self.columns.dot(self.sums, at.x)
         sums = self._set_diagonal(at, damping)
         products = (pairs.products[:used, :used] + sums[used:].reshape(used, used)) * pairs.ordered[:used, :used]
         curvatures = products.diagonal()
@@ -145,7 +146,7 @@ class Descent:
 
         arrays = (at.gradient, self.sums, self.diagonal, self.extra, self.direction, pairs.moves, pairs.changes, first)
         sums = sweep(kernels.scale_residual, self.threads, at.x.size, 2 + 2 * used, *arrays, pairs.ratio, self.scale)
-        along, reach = sums[:2]
+        along, reach = (sums := self.columns.sum(sums))[:2]
         along_mass = float(max(0.0, 1 - self.mass / reach) / reach * along)
         return (curvatures * first - sums[2 : 2 + used] + along_mass * sums[2 + used :]) @ inverse, along_mass
 
@@ -153,7 +154,7 @@ class Descent:
         """Set the diagonal, its scale and `extra`. Return the moves' products with g, and with each other by that."""
         pairs, size, used = self.pairs, at.x.size, len(self.pairs)
         # An entry's share of the mass says whether it is small. With smoothing, its neighbours do, so its value counts.
-        typical = self.mass / size or 1.0
+        typical = self.mass / self.size or 1.0
         by_sum, by_value = (0.0, self.mean_sum / typical) if self.smoothed else (1 / typical, 0.0)
         # With nothing learned, the step is an EM step.
         floor, cap = (max(self.floor, _LEAST_FLOOR), 1.0 if self.floor else 1e100) if used else (1.0, 1.0)
@@ -162,7 +163,7 @@ class Descent:
         newest, bends = pairs.newest if self.learned else -1, _NONE if at.curvature is None else at.curvature
         arrays = (at.x, at.gradient, self.sums, self.curvature, bends, damping, self.diagonal, self.extra)
         rest = (pairs.moves, pairs.changes, newest, (by_sum, by_value, floor, cap, self.scale))
-        sums = sweep(kernels.set_diagonal, self.threads, size, 5 + used * (used + 1), *arrays, *rest)
+        sums = self.columns.sum(sweep(kernels.set_diagonal, self.threads, size, 5 + used * (used + 1), *arrays, *rest))
         reach, moved_mass, across, tilt, free_reach = sums[:5]
         if newest >= 0:  # fit the scale to the newest pair, leaving out the mass and the entries near zero
             along = pairs.products[newest, newest] - moved_mass**2 / self.mass

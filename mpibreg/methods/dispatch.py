@@ -83,7 +83,7 @@ class Dispatcher:
         def task(worker: int) -> Task:
             def done(reply: Reply) -> None:
                 if worker in total.waiting:
-                    total.add(worker, reply.value, reply.first, reply.second if curvature else None)
+                    total.add(worker, reply, curvature)
 
             order = Order(worker, EVALUATE, x, None, (curvature,), 1.5 if curvature else 1.0)
             return Task(order, done, lambda: worker in total.waiting)
@@ -173,10 +173,10 @@ class _StandIns:
 
         def done(reply: Reply) -> None:
             if wanted():
-                pieces.add(part, reply.value, reply.first, reply.second if self.curvature else None)
+                pieces.add(part, reply, self.curvature)
                 del self.helpers[piece]
                 if not pieces.waiting:
-                    loss_sum.add(owner, pieces.value, pieces.sample().gradient, pieces.curvature)
+                    loss_sum.add(owner, pieces.as_reply(), self.curvature)
 
         reading = piece not in self.dispatcher.copies[helper]
         size = (1 + reading + self.curvature / 2) * math.ceil(rows[owner] / PIECES) / rows[helper]

@@ -17,6 +17,7 @@ from mpibreg.methods.pairs import Pairs
 from mpibreg.methods.subsets import SubsetSteps, update, worth_resuming
 from mpibreg.methods.surrogate import Surrogate
 from mpibreg.methods.sweep import sweep
+from mpibreg.model.columns import ALL
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.totals import Totals
@@ -31,6 +32,7 @@ _AFTERTHOUGHTS, _ROUNDS_FOR_ONE = 2, 4  # rounds that the slow workers' news is 
 class Fast:
     def __init__(self, setup: Setup, state: State) -> None:
         self.setup, self.objective, self.dispatcher = setup, setup.objective, Dispatcher(setup)
+        self.columns = setup.objective.columns
         self.x, self.carried = self.objective.confine(state["x"]), state
         self.evaluated: Sample | None = None
         self.curvature: Vector | None = None
@@ -53,13 +55,13 @@ class Fast:
     def _subset_steps(self) -> Phase[None]:
         """A start that is not constant may be close already, and the first, noisy steps would lose it."""
         steps = int(self.carried.get("subset_steps", [-1 if "moves" in self.carried else 0])[0])
-        constant = self.x[self.x > 0].min(initial=np.inf) == self.x.max()
+        constant = self.columns.least(self.x[self.x > 0].min(initial=np.inf)) == self.columns.most(self.x.max())
         if worth_resuming(self.setup, steps) and (steps or constant) and self.setup.totals.signal:
             start = self.x if steps else self.x * self._mass_ratio(self.x)
             self.subsets = SubsetSteps(self.setup, self.dispatcher, start, steps)
             self.x = self.subsets.average
             end = yield from self.subsets.run()
-            self.x, self.subsets = end if np.isfinite(end).all() else start, None
+            self.x, self.subsets = end if self.columns.are_finite(end) else start, None
             self.carried = {"subset_steps": np.array([-1])}
 
     def _first_gradient(self) -> Phase[None]:
@@ -102,7 +104,7 @@ class Fast:
                 model.here = part
             return part, loss_sum, rest, trial.value
 
-        model = Surrogate(self.best, (yield from part_at(self.best.x))[0], 1 - share, descent.stiffness())
+        model = Surrogate(self.best, (yield from part_at(self.best.x))[0], 1 - share, descent.stiffness(), self.columns)
         while self.dispatcher.slow == slow and setbacks < _SETBACKS:
             (part, loss_sum, rest, promised), rounds = (yield from step(slow)), 1
             while rest.waiting:
@@ -129,7 +131,7 @@ class Fast:
         """The factor that makes x explain as many counts as there are."""
         totals, loss = self.setup.totals, self.objective.loss
         assert isinstance(loss, CountLoss)
-        mass = float(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0] @ x)
+        mass = self.columns.dot(loss.at_minimum(totals.column_sums, None, self.objective.l1)[0], x)
         return totals.signal / mass if mass else 1.0
 
     # The protocol
@@ -179,7 +181,7 @@ class Fast:
 
 def load_loops(objective: Objective, threads: Threads) -> None:
     """Run each compiled loop once, so that no step is timed with the compiler in it."""
-    x = np.ones(2)
+    x, objective = np.ones(2), replace(objective, columns=ALL)
     totals = Totals(x, x, 2.0)
     if objective.roughness:
         replace(

@@ -6,6 +6,7 @@ from mpibreg.arrays import Vector
 from mpibreg.methods.base import State
 from mpibreg.methods.sweep import sweep
 from mpibreg.methods.vectors import add_dots, each
+from mpibreg.model.columns import ALL, Columns
 from mpibreg.model.objective import Sample
 from mpibreg.threads import Threads
 
@@ -28,7 +29,15 @@ class Pairs:
     To stay in its range, a move is stored in units of `units[0]` and a change in units of `units[1]`.
     """
 
-    def __init__(self, shape: tuple[int, int], units: tuple[float, float], threads: Threads | None, state: State):
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        units: tuple[float, float],
+        threads: Threads | None,
+        state: State,
+        columns: Columns = ALL,
+    ):
+        self.columns = columns
         self.threads, self.units, self.ratio = threads, units, units[1] / units[0]
         self.all_moves, self.all_changes = np.zeros((2, *shape), np.float32 if threads else np.float64)
         self.products, self.ordered = np.zeros((2, shape[0], shape[0]))
@@ -52,6 +61,7 @@ class Pairs:
         products = sweep(
             store, self.threads, old.x.size, len(self), *arrays, slot, 1 / self.units[0], 1 / self.units[1]
         )
+        products = self.columns.sum(products)
         self.products[: len(self), slot], self.ordered[slot], self.ordered[:, slot] = self.ratio * products, 0, 1
         if not 0 < products[slot] < np.inf:
             self.forget()

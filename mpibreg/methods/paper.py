@@ -120,7 +120,7 @@ class Driver:
 
     def _collect(self, probe: LossSum, worker: int, reply: Reply) -> None:
         if worker in probe.waiting and worker not in self.unasked:
-            probe.add(worker, reply.value, reply.second)
+            probe.add(worker, reply._replace(first=reply.second))
         if not probe.waiting:
             objective, loss = self.setup.objective, probe.sample()
             self.evaluated, self.probe = objective.penalise(loss._replace(x=objective.confine(loss.x))), None

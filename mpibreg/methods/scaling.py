@@ -23,7 +23,7 @@ class Jacobi:
         self.data = np.maximum(curvature - self.mass**2, _LEAST_SPREAD * curvature)
         self.inverse, self.scale, self.inner = _inverse(self.data), 1.0, 1.0
         """`inner` is the scale at which the two terms are added."""
-        self.objective = setup.objective
+        self.objective, self.columns = setup.objective, setup.objective.columns
 
     def update(self, at: Sample) -> None:
         if at.curvature is not None:
@@ -35,9 +35,9 @@ class Jacobi:
 
     def fit(self, move: Array, change: Array, ratio: float, product: float, free: Array | None) -> None:
         """Scale it to a pair, whose change is in units `ratio` times the move's."""
-        mass, moved = self.mass if free is None else self.mass * free, float(self.mass @ move)
+        mass, moved = self.mass if free is None else self.mass * free, self.columns.dot(self.mass, move)
         rest = ratio * change.astype(float, copy=False) - moved * mass
-        if (along := product - moved**2) > 0 and (across := float(rest**2 @ self.inverse)) > 0:
+        if (along := product - moved**2) > 0 and (across := self.columns.dot(rest**2, self.inverse)) > 0:
             self.scale = along / across
             # Conjugate gradients need the same preconditioner at each step, up to a factor.
             self.inner = self.inner if free is None else self.scale
@@ -46,7 +46,7 @@ class Jacobi:
         """`ratio` times the inverse, on the free entries. The vector is zero on the others."""
         inverse = self.inner * self.inverse
         light = inverse * self.mass if free is None else inverse * self.mass * free
-        step = inverse * vector - light * ((light @ vector) / (1 + light @ self.mass))
+        step = inverse * vector - light * (self.columns.dot(light, vector) / (1 + self.columns.dot(light, self.mass)))
         return (ratio * self.scale / self.inner * step).astype(vector.dtype, copy=False)
 
 
@@ -57,12 +57,15 @@ class Filtered:
         assert setup.spectrum
         self.spectrum, self.data, self.objective = setup.spectrum, curvature, setup.objective
         self.workers = setup.threads.count if setup.threads else 1
-        self.mean, self.scale = float(curvature[curvature > 0].mean()), 1.0
+        self.columns = setup.objective.columns
+        self.mean, self.scale = self.columns.mean_above_zero(curvature), 1.0
         self.bend, self.fits = np.inf, 0
 
     def update(self, at: Sample) -> None:
         """R counts by its mean, since a scaling that changed abruptly would turn fine detail into coarse."""
-        bend = 0.0 if at.curvature is None else float(at.curvature @ self.data / self.data.sum())
+        bend = (
+            0.0 if at.curvature is None else self.columns.dot(at.curvature, self.data) / self.columns.total(self.data)
+        )
         self.own = self.data if at.curvature is None else self.data + at.curvature
         if abs(bend - self.bend) > _DRIFT * (bend + self.mean):
             self.bend, part = bend, bend / (bend + self.mean)
@@ -78,7 +81,7 @@ class Filtered:
     def fit(self, move: Array, change: Array, ratio: float, product: float, free: Array | None) -> None:
         self.fits += 1
         due = self.fits <= _FIT_EVERY or not self.fits % _FIT_EVERY
-        if due and (across := ratio * float(change @ self.solve(change, None, ratio))) > 0:
+        if due and (across := ratio * self.columns.dot(change, self.solve(change, None, ratio))) > 0:
             self.scale *= product / across
 
     def solve(self, vector: Array, free: Array | None, ratio: float = 1.0) -> Array:

@@ -56,14 +56,14 @@ class FastSquares(Fast):
         self.signed = objective.geometry.box != (0.0, np.inf)
         self.curvature, best = setup.totals.curvature, (yield from self._evaluate(self.x))
         unseen = (self.curvature == 0) & bool(objective.l1 and not objective.roughness)
-        if (far := not best.value <= _FAR * setup.totals.scale) or best.x[unseen].any():
+        if (far := not best.value <= _FAR * setup.totals.scale) or self.columns.any(best.x[unseen]):
             other = yield from self._evaluate(np.where(unseen | far, 0.0, best.x))
             best = best if best.value <= other.value else other
         self.scaling = (Jacobi if setup.spectrum is None else Filtered)(setup, self.curvature)
-        mean, size = float(self.curvature.mean()) or 1.0, best.x.size
+        mean, size = self.columns.mean(self.curvature) or 1.0, self.columns.size(best.x)
         level = (setup.totals.scale / mean / size) ** 0.5 or 1.0
-        shape = (pair_count(size, setup.entries), size)
-        self.pairs, self.carried = Pairs(shape, (level, level * mean), setup.threads, self.carried), {}
+        shape = (pair_count(size, setup.entries), best.x.size)
+        self.pairs, self.carried = Pairs(shape, (level, level * mean), setup.threads, self.carried, self.columns), {}
         return best
 
     def _learn(self, old: Sample, new: Sample) -> float:
@@ -89,7 +89,7 @@ class FastSquares(Fast):
         if self.signed and not l1:
             move = self._direction(gradient, None)
             move *= -length
-            return Trial(x + move, float(gradient @ move))
+            return Trial(x + move, self.columns.dot(gradient, move))
         # Within one orthant λ‖x‖₁ is linear. An entry at zero belongs to the side that is downhill.
         sides = np.where(x, np.sign(x), -np.sign(gradient)) if self.signed else 1.0
         gradient = self.objective.confine(gradient + l1 * sides) if l1 else gradient
@@ -98,10 +98,10 @@ class FastSquares(Fast):
         while True:
             direction = np.where(free, self._direction(gradient * free, free), x)
             for shorter in UNCLIPPED:
-                if (trial := _clipped(x, gradient, shorter * length * direction, sides)).slope < 0:
+                if (trial := self._clipped(x, gradient, shorter * length * direction, sides)).slope < 0:
                     return trial
             if not self.pairs:
-                return _clipped(x, gradient, length * plain, sides)
+                return self._clipped(x, gradient, length * plain, sides)
             self.pairs.forget()
 
     def _direction(self, gradient: Vector, free: Array | None) -> Vector:
@@ -111,7 +111,7 @@ class FastSquares(Fast):
         products = pairs.products[:used, :used]
         if free is not None:
             moves = moves * free
-            products = pairs.ratio * (moves @ changes.T).astype(float)
+            products = pairs.ratio * self.columns.sum((moves @ changes.T).astype(float))
         if not (good := products.diagonal() > 0).any():
             return self.scaling.solve(gradient, free)
         if good[pairs.newest]:
@@ -123,18 +123,19 @@ class FastSquares(Fast):
         inverse = np.linalg.inv(triangle) / roots / roots[:, None]
         # In the pairs' units, which single precision can hold.
         residual = (gradient / pairs.units[1]).astype(kind, copy=False)
-        first = inverse @ (moves @ residual) * pairs.ratio
+        first = inverse @ self.columns.sum(moves @ residual) * pairs.ratio
         residual -= first.astype(kind) @ changes
         direction = self.scaling.solve(residual if free is None else residual * free, free, pairs.ratio)
-        second = (products.diagonal() * first - pairs.ratio * (changes @ direction).astype(float)) @ inverse
+        second = (
+            products.diagonal() * first - pairs.ratio * self.columns.sum((changes @ direction).astype(float))
+        ) @ inverse
         direction += second.astype(kind) @ moves
         return np.multiply(direction, pairs.units[0], dtype=float)
 
     def state(self) -> State:
         return {"x": self.best.x, **self.pairs.state()} if self.best else self.carried | {"x": self.x}
 
-
-def _clipped(x: Vector, gradient: Vector, step: Vector, sides: Array | float) -> Trial:
-    new = x - step
-    new *= new * sides > 0
-    return Trial(new, float(gradient @ (new - x)))
+    def _clipped(self, x: Vector, gradient: Vector, step: Vector, sides: Array | float) -> Trial:
+        new = x - step
+        new *= new * sides > 0
+        return Trial(new, self.columns.dot(gradient, new - x))

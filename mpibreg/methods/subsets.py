@@ -47,7 +47,7 @@ _RESUMED_UNTIL = 2.5  # passes
 
 def subset_count(setup: Setup) -> int:
     """Zero where subset steps do not pay."""
-    entries, columns = setup.entries, setup.totals.column_sums.size
+    entries, columns = setup.entries, setup.objective.columns.size(setup.totals.column_sums)
     count = min(entries // (_HITS * columns), _MOST_SUBSETS)
     enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setup.rows))
     sparse = entries <= _MOST_DENSITY * columns * sum(setup.rows.values())
@@ -66,12 +66,13 @@ class SubsetSteps:
         assert isinstance(objective.loss, CountLoss)
         self.objective, self.threads, self.rows = objective, setup.threads, sum(setup.rows.values())
         self.sums = objective.loss.at_minimum(setup.totals.column_sums, None, objective.l1)[0]
-        self.quiet = min(1.0, setup.entries / (_QUIET_HITS * self.count * start.size))
+        self.quiet = min(1.0, setup.entries / (_QUIET_HITS * self.count * objective.columns.size(start)))
         self.warm_up = round(_WARM_UP * self.count)
         self.steps = min(steps, self.warm_up)
         self.lost = steps - self.steps
         self.x, self.average, self.velocity = start.copy(), start.copy(), np.zeros_like(start)
-        level, mean_sum = float(self.sums @ start / self.sums.sum()), float(self.sums[self.sums > 0].mean())
+        self.columns = columns = objective.columns
+        level, mean_sum = columns.dot(self.sums, start) / columns.total(self.sums), columns.mean_above_zero(self.sums)
         self.lift = objective.confine(_LIFT * level * mean_sum / np.maximum(self.sums, mean_sum))
         self.kept = objective.confine(np.full(start.size, objective.l1))
         """The gradient of λ‖x‖₁, and of the slopes that were kept when the epoch began."""
@@ -96,7 +97,9 @@ class SubsetSteps:
                 yield from self._step()
             self.kept += self.renewed
             self.renewed[:] = 0
-            move = float(self.sums @ np.abs(self.average - before) / (self.sums @ before))
+            move = self.columns.dot(self.sums, np.abs(self.average - before)) / (
+                self.columns.dot(self.sums, before) or math.nan
+            )
             gaining = epoch < _EPOCHS[0] or (epoch < _EPOCHS[1] and _MOVING < move < _SLOWING * last_move)
             unseen = not self.dispatcher.movable and min(self.visits.values()) < _SLOW_SWEEPS * self.count
             if not (gaining or (unseen and epoch < _PATIENT_EPOCHS)) or not math.isfinite(move):
@@ -126,10 +129,10 @@ class SubsetSteps:
     def _take(self, worker: int, reply: Reply, keep: bool) -> None:
         if worker in self.waiting:
             self.waiting.remove(worker)
-            self.change += reply.first
+            self.change[reply.span] += reply.first
             self.answered += reply.value
         elif keep:  # too late for its step, but the worker has kept the slopes
-            self.kept += reply.first
+            self.kept[reply.span] += reply.first
 
     def _move(self, keep: bool) -> None:
         plain = self.warm_up + self.count

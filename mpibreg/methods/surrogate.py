@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpibreg.arrays import Vector
+from mpibreg.model.columns import ALL, Columns
 from mpibreg.model.objective import Sample
 
 _SECANTS = 6
@@ -22,8 +23,8 @@ class Surrogate:
     which both F and P are known.
     """
 
-    def __init__(self, whole: Sample, part: Sample, missing: float, stiffness: Vector) -> None:
-        self.whole, self.part = whole, part
+    def __init__(self, whole: Sample, part: Sample, missing: float, stiffness: Vector, columns: Columns = ALL) -> None:
+        self.whole, self.part, self.columns = whole, part, columns
         self.here = part
         """P at the lowest point of φ so far."""
         self.caution = _FIRST_DAMPING * missing
@@ -36,9 +37,9 @@ class Surrogate:
         tilt = self.whole.gradient - self.part.gradient
         bend = self.damping * move
         if self.secants:
-            mix = self.project @ move
-            bend += mix @ self.errors + (self.errors @ move - self.overlap @ mix) @ self.project
-        value = self.whole.value + (part.value - self.part.value) + float((tilt + bend / 2) @ move)
+            mix, along_errors = self.columns.sum(np.array([self.project @ move, self.errors @ move]))
+            bend += mix @ self.errors + (along_errors - self.overlap @ mix) @ self.project
+        value = self.whole.value + (part.value - self.part.value) + self.columns.dot(tilt + bend / 2, move)
         return part._replace(value=value, gradient=part.gradient + tilt + bend)
 
     def update(self, whole: Sample, part: Sample, promised: float, stiffness: Vector) -> None:
@@ -51,8 +52,8 @@ class Surrogate:
         self.damping = self.caution * stiffness
 
         move, change = whole.x - self.whole.x, whole.gradient - self.whole.gradient
-        if 0 < move @ change < np.inf:
-            size, error = np.sqrt(move @ change), change - (part.gradient - self.part.gradient)
+        if 0 < (bend := self.columns.dot(move, change)) < np.inf:
+            size, error = np.sqrt(bend), change - (part.gradient - self.part.gradient)
             self.secants = [*self.secants[1 - _SECANTS :], (move / size, change / size, error / size)]
         if gain > 0:
             self.whole, self.part = whole, part
@@ -69,7 +70,7 @@ class Surrogate:
         if not self.secants:
             return
         moves, changes, self.errors = (np.array(vectors) for vectors in zip(*self.secants))
-        gram, overlap = moves @ changes.T, moves @ self.errors.T
+        gram, overlap = self.columns.sum(np.array([moves @ changes.T, moves @ self.errors.T]))
         sizes, axes = np.linalg.eigh((gram + gram.T) / 2)
         self.project = (axes / (np.abs(sizes) + _RIDGE)) @ axes.T @ changes
         self.overlap = (overlap + overlap.T) / 2

@@ -43,11 +43,12 @@ def completed(guess: Guess, objective: Objective, totals: Totals) -> Guess:
     """With a first β from the totals, if the problem knows none."""
     assert objective.roughness
     sums, neighbours = totals.column_sums, 2 * sum(objective.roughness.weights()) / objective.roughness.weight
-    level = abs(totals.signal / (sums.sum() or 1.0)) or 1.0
+    whole, size = objective.columns.total(sums), objective.columns.size(sums)
+    level = abs(totals.signal / (whole or 1.0)) or 1.0
     if objective.of_counts:
-        first = _FIRST * max(totals.signal / sums.size, 10.0) ** _COUNTS_POWER * float(sums.mean()) / level / neighbours
+        first = _FIRST * max(totals.signal / size, 10.0) ** _COUNTS_POWER * whole / size / level / neighbours
     else:
-        first = _FIRST_WITHOUT_COUNTS * float(totals.curvature.mean()) / neighbours
+        first = _FIRST_WITHOUT_COUNTS * objective.columns.mean(totals.curvature) / neighbours
     first *= level if isinstance(objective.roughness, RelativeDifference) else 1.0
     return Guess(guess.first or first, guess.least)
 

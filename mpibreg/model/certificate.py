@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibreg.arrays import ROUNDING, Vector
+from mpibreg.model.columns import Columns
 from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.roughness import Huber
@@ -30,6 +31,7 @@ class _Plane(NamedTuple):
 
 
 class Certificate(ABC):
+    columns: Columns
     least = math.inf
     average: _Plane | None = None
 
@@ -37,7 +39,7 @@ class Certificate(ABC):
     def _lowest(self, plane: _Plane) -> float: ...
 
     def _height(self, at: Sample) -> float:
-        return at.value - float(at.gradient @ at.x)
+        return at.value - self.columns.dot(at.gradient, at.x)
 
     def bound(self, at: Sample) -> float:
         """Take F and its gradient at one more point. F leaves out the constant of the empty rows."""
@@ -66,8 +68,8 @@ class _OfCounts(Certificate):
         assert isinstance(objective.loss, CountLoss)
         self.loss, self.roughness, self.totals = objective.loss, objective.roughness, totals
         worth = totals.column_sums + objective.l1
-        self.whole_worth = float(worth.sum())
-        weak = (worth < _WEAK * worth.mean()) & (self.roughness is not None)
+        self.columns, self.whole_worth = objective.columns, objective.columns.total(worth)
+        weak = (worth < _WEAK * self.whole_worth / self.columns.size(worth)) & (self.roughness is not None)
         self.weak = np.flatnonzero(weak)
         self.weak_worth = np.maximum(worth[weak], 1e-300)
         self.prices = np.divide(1.0, worth, out=np.zeros_like(worth), where=(worth > 0) & ~weak)
@@ -78,11 +80,12 @@ class _OfCounts(Certificate):
         steepest = 0.0
         for part in self.blocks:
             steepest = max(steepest, -float(np.minimum.reduce(plane.slopes[part] * self.prices[part])))
+        steepest, falls = self.columns.most(steepest), np.maximum(-plane.slopes[self.weak], 0.0)
         drop = mass * steepest
-        if self.roughness and self.weak.size and (falls := np.maximum(-plane.slopes[self.weak], 0.0)).any():
+        if self.roughness and (fall := self.columns.total(falls)):
+            steepest = max(steepest, self.columns.most((falls / self.weak_worth).max(initial=0.0)))
             ceiling = self.roughness.ceiling(mass / self.whole_worth, self.least)
-            by_mass = mass * max(steepest, float((falls / self.weak_worth).max())) if mass else math.inf
-            drop = min(by_mass, drop + ceiling * float(falls.sum()))
+            drop = min(mass * steepest if mass else math.inf, drop + ceiling * fall)
         return plane.height - drop - _MARGIN * (mass + self.totals.data)
 
 
@@ -92,27 +95,28 @@ class _OfSquares(Certificate):
     def __init__(self, objective: Objective, totals: Totals, rows: int) -> None:
         self.l1, self.roughness, self.totals, self.rows = objective.l1, objective.roughness, totals, rows
         sums, self.signed = totals.column_sums, objective.geometry.box != (0.0, np.inf)
-        self.whole, self.spread = abs(float(sums.sum())), float(np.abs(sums).sum())
-        self.by_mass = not self.signed and sums.min() >= 0 and self.whole > 0
+        self.columns = columns = objective.columns
+        self.whole, self.spread = abs(columns.total(sums)), columns.total(np.abs(sums))
+        self.by_mass = not self.signed and columns.least(sums.min()) >= 0 and self.whole > 0
         self.by_ceiling = (
             self.by_mass and bool(self.roughness) or (isinstance(self.roughness, Huber) and self.whole > 0)
         )
         self.prices = 1 / np.maximum(sums, 1e-150 * self.whole) if self.by_mass else None
 
     def _height(self, at: Sample) -> float:
-        return super()._height(at) - (self.l1 * float(np.abs(at.x).sum()) if self.l1 else 0.0)
+        return super()._height(at) - (self.l1 * self.columns.total(np.abs(at.x)) if self.l1 else 0.0)
 
     def _lowest(self, plane: _Plane) -> float:
         totals, roughness, misfit = self.totals, self.roughness, math.sqrt(2 * self.least)
         falls = np.abs(plane.slopes) if self.signed else np.maximum(-plane.slopes, 0.0)
         falls = np.maximum(falls - self.l1, 0.0) if self.l1 else falls
         mass = abs(totals.data - totals.background) + misfit * math.sqrt(self.rows)  # by Cauchy and Schwarz
-        drops = [self.least / self.l1 * float(falls.max())] if self.l1 else []
-        if self.prices is not None and not falls[totals.column_sums == 0].any():
-            drops.append(mass * float((falls * self.prices).max()))
+        drops = [self.least / self.l1 * self.columns.most(falls.max())] if self.l1 else []
+        if self.prices is not None and not self.columns.any(falls[totals.column_sums == 0]):
+            drops.append(mass * self.columns.most((falls * self.prices).max()))
         if roughness and self.by_ceiling:
             level = mass if self.by_mass else mass + self.spread * roughness.ceiling(0.0, self.least)
-            drops.append(roughness.ceiling(level / self.whole, self.least) * float(falls.sum()))
+            drops.append(roughness.ceiling(level / self.whole, self.least) * self.columns.total(falls))
         return plane.height - min(drops, default=math.inf) - _MARGIN * misfit * math.sqrt(2 * totals.scale)
 
 

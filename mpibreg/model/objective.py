@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.model.columns import ALL, Columns
 from mpibreg.model.geometries import Euclidean, Geometry
 from mpibreg.model.losses import CountLoss, LeastSquares, Loss
 from mpibreg.model.roughness import Penalty, RelativeDifference, Roughness
@@ -23,9 +24,9 @@ class Sample(NamedTuple):
     curvature: Vector | None = None  # R's, on the diagonal
 
 
-def ray_step(at: Sample, mass: float) -> tuple[float, float]:
+def ray_step(at: Sample, mass: float, columns: Columns) -> tuple[float, float]:
     """The part by which a cautious Newton step would lengthen x, and F's slope over it. R bends there by at most 2F."""
-    slope = float(at.gradient @ at.x)
+    slope = columns.dot(at.gradient, at.x)
     growth = -slope / (mass + 2 * abs(at.value) + abs(slope) or 1.0)
     return growth, growth * slope
 
@@ -37,6 +38,7 @@ class Objective:
     l1: float = 0.0
     roughness: Roughness | None = None
     support: Array | None = None  # true where x may be other than zero
+    columns: Columns = ALL  # those that its vectors have
 
     @property
     def of_counts(self) -> bool:
@@ -46,11 +48,15 @@ class Objective:
     def of_squares(self) -> bool:
         return type(self.loss) is LeastSquares and type(self.geometry) is Euclidean
 
+    def on(self, columns: Columns) -> "Objective":
+        """As one of several central machines sees it."""
+        return replace(self, support=None if self.support is None else self.support[columns.own], columns=columns)
+
     def fitted_to(self, totals: Totals) -> "Objective":
         """Fill in what depends on the data."""
         roughness, support, sums = self.roughness, self.support, totals.column_sums
         if isinstance(roughness, RelativeDifference) and roughness.epsilon is None:
-            level = abs(totals.signal / sums.sum()) if sums.sum() else 0.0
+            level = abs(totals.signal / whole) if (whole := self.columns.total(sums)) else 0.0
             roughness = replace(roughness, epsilon=_EPSILON * float(level))
         if self.of_counts and not roughness and not sums.all():
             # The data say nothing about an empty column, and zero is always among its best values.
@@ -64,7 +70,7 @@ class Objective:
         """R at a point that is zero outside the support."""
         if self.roughness is None:
             return None
-        penalty = self.roughness.evaluate(x)
+        penalty = self.roughness.evaluate(x) if self.columns.count == 1 else self.roughness.in_parts(x, self.columns)
         if self.support is not None:
             np.multiply(penalty.gradient, self.support, out=penalty.gradient)
         return penalty
@@ -76,10 +82,10 @@ class Objective:
         """
         x, value, gradient, _ = loss
         if self.l1 and self.of_counts:
-            value += self.l1 * float(x.sum())
+            value += self.l1 * self.columns.total(x)
             gradient += self.l1 if self.support is None else self.l1 * self.support
         elif self.l1:
-            value += self.l1 * float(np.abs(x).sum())
+            value += self.l1 * self.columns.total(np.abs(x))
         if penalty := self.penalty(x):
             gradient += penalty.gradient
             return Sample(x, value + penalty.value, gradient, penalty.curvature)
@@ -93,10 +99,10 @@ class Objective:
         x, gradient, l1 = at.x, at.gradient, 0.0 if self.of_counts else self.l1
         if isinstance(self.loss, CountLoss):  # EM's diagonal lies above the Hessian
             sums, curvature = self.loss.at_minimum(sums, curvature, self.l1)
-            along_ray = -ray_step(at, float(sums @ x))[1] / 2
+            along_ray = -ray_step(at, self.columns.dot(sums, x), self.columns)[1] / 2
             curvature = np.minimum(curvature, (sums + np.maximum(-gradient, 0)) / np.maximum(x, 1e-200))
         curvature = np.maximum(curvature + (0 if at.curvature is None else at.curvature), 1e-200)
         wish = x - gradient / curvature
         new = np.clip(np.sign(wish) * np.maximum(np.abs(wish) - l1 / curvature, 0), *self.geometry.box)
         falls = (x - new) * (gradient + curvature * (new - x) / 2) + l1 * (np.abs(x) - np.abs(new))
-        return max(float(np.nanmax(falls)), along_ray)
+        return max(self.columns.most(np.fmax.reduce(falls)), along_ray)

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.model.columns import Columns
 from mpibreg.model.pair_costs import huber, relative
 from mpibreg.threads import Threads
 
@@ -62,6 +63,14 @@ class Roughness(ABC):
                 gradient.reshape(self.shape[0], -1)[at] += seam.gradient
                 curvature.reshape(self.shape[0], -1)[at] += seam.curvature
         return Penalty(value, gradient, curvature)
+
+    def in_parts(self, x: Vector, columns: Columns) -> Penalty:
+        """R's whole value, and its derivatives in the planes that this central machine holds."""
+        planes = x.reshape(-1, math.prod(self.shape[1:]))
+        before, after = columns.neighbours(planes[0], planes[-1])
+        penalty = replace(self, shape=(len(planes), *self.shape[1:]), ends=(before, after)).evaluate(x)
+        twice = 0.0 if before is None else self.across(planes[0], before).value  # the neighbour counts these pairs too
+        return penalty._replace(value=columns.sum(penalty.value - twice))
 
     def across(self, plane: Vector, neighbour: Vector) -> Penalty:
         """The pairs between two planes along the first axis, as a function of the first."""

@@ -66,12 +66,8 @@ class WorkerPool:
 
     def write(self, order: Order) -> Vector:
         """Put a method's order into the worker's message, and return the part to send."""
-        message, self.sizes[order.worker] = self.link.orders[order.worker], order.size
-        message.head[:], message.first[:] = (order.task, *order.details, 0, 0, 0, 0)[: m.HEAD], order.x
-        if order.second is None:
-            return message.with_one
-        message.second[:] = order.second
-        return message.with_two
+        self.sizes[order.worker] = order.size
+        return self.link.orders[order.worker].write_order(order)
 
     def order(self, order: Order) -> None:
         self.send(order.worker, order.task, self.write(order))
@@ -147,9 +143,7 @@ class WorkerPool:
             if self.gather(deadline):
                 loss_sum = LossSum(x, workers)
                 for worker in workers:
-                    loss_sum.add(
-                        worker, float(self.link.replies[worker].head[m.VALUE]), self.link.replies[worker].first
-                    )
+                    loss_sum.add(worker, self.link.replies[worker].as_reply())
                 return loss_sum.sample()
         return None
 

@@ -8,7 +8,7 @@ from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.outcome import Observer
-from mpibreg.methods.base import LATE, Order, Reply
+from mpibreg.methods.base import LATE, Order
 
 _CHORES_EVERY = 0.02  # seconds of real time
 REASSIGN = "reassign"
@@ -58,7 +58,7 @@ class Serving:
 
     def _arrive(self, worker: int) -> None:
         recorder, pool, method, reply = self.recorder, self.pool, self.method, self.link.replies[worker]
-        _, seconds, value, rows, size = reply.head.tolist()
+        _, seconds, _, rows, size = reply.head.tolist()
         k = recorder.k = recorder.k + 1
         recorder.count_work(rows)
         now = self.link.now()
@@ -75,7 +75,7 @@ class Serving:
                 recorder.epoch, self.epoch_start, self.unheard = recorder.epoch + 1, k, set(self.sent_at)
         self.trace.append((worker, now - recorder.origin, k - sent_at, recorder.epoch, seconds))
 
-        orders = method.receive(worker, Reply(value, reply.first, reply.second))
+        orders = method.receive(worker, reply.as_reply())
         if method.evaluated:
             self._observe()
         if k >= self.limits.max_iterations and self.status in (None, SCORE):

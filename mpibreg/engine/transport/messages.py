@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Vector
+from mpibreg.methods.base import Order, Reply
 
 HEAD = 5
 KIND = 0  # the other numbers of an order are its details
@@ -43,8 +44,18 @@ class Message:
         self.with_one, self.with_two = self.all[: HEAD + columns], self.all[: HEAD + 2 * columns]
         self.after_text = self.body[_TEXT : _TEXT + 2 * columns].reshape(2, columns)
 
-    def write_text(self, kind: int, text: str) -> Vector:
+    def write_order(self, order: Order) -> Vector:
         """Like the other writers, it returns the part to send."""
+        self.head[:], self.first[:] = (order.task, *order.details, 0, 0, 0, 0)[:HEAD], order.x
+        if order.second is None:
+            return self.with_one
+        self.second[:] = order.second
+        return self.with_two
+
+    def as_reply(self) -> Reply:
+        return Reply(float(self.head[VALUE]), self.first, self.second)
+
+    def write_text(self, kind: int, text: str) -> Vector:
         return self.write_object(kind, text[:_LONGEST_TEXT])
 
     def write_object(self, kind: int, note: object, *vectors: Vector) -> Vector:
