@@ -12,14 +12,17 @@ from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
 from mpibreg.option import Option
 from mpibreg.options import SolverOptions
+from mpibreg.problems.in_memory import from_arrays
 from mpibreg.problems.problem import read_support
-from mpibreg.problems.sources import Source, from_arrays, held
+from mpibreg.problems.sources import Source, held
 from mpibreg.settings import Settings
-from mpibreg.values import anything
+from mpibreg.values import anything, switch
 
 
 class SolveOptions(SolverOptions):
     comm: Option[Any] = Option(None, anything, None, logged=False)
+    shared: Option[bool] = Option(False, switch, None, logged=False)
+    sensitivity: Option[Any] = Option(None, anything, None, logged=False)
     callback: Option[Callable[[Result], object] | None] = Option(None, anything, None, logged=False)
 
 
@@ -38,7 +41,8 @@ def solve(A: Any, b: Any, **keywords: Any) -> Result:
     Parameters
     ----------
     A : array, SciPy sparse matrix, or anything with `shape`, `matvec` and `rmatvec`
-        With `comm`, this worker's rows. Rank 0 passes None, unless it is the only rank.
+        With `comm`, this worker's rows. Rank 0 passes None, unless it is the only rank. An operator with
+        `rows(indices)`, which returns the operator of those rows, gets subset steps as a matrix does.
     b : array
         One entry for each row of `A`. An image is flattened line by line.
     background : array or float, optional
@@ -53,6 +57,11 @@ def solve(A: Any, b: Any, **keywords: Any) -> Result:
         Goes with `b`. The loss "least-squares" becomes ½ Σ w (z − b)².
     comm : mpi4py intracommunicator, optional
         Every rank of it must call, with the same options. Without it, no MPI is loaded.
+    shared : bool
+        With `comm`: every rank passes all of `A` and `b`. The rows are dealt out, balanced and taken over.
+    sensitivity : array, optional
+        List mode. Each row of `A` is one event and `b` is its count. This is Aᵀ1 over all possible events, and the
+        loss is sensitivity·x − Σ b log(Ax + background), plus a constant. With `comm`, every worker passes all of it.
     callback : callable, optional
         Gets the `Result` so far after each evaluation of F, on rank 0. A true answer ends the
         run with status "limit".
@@ -89,12 +98,26 @@ def solve(A: Any, b: Any, **keywords: Any) -> Result:
         options = SolveOptions(**{name: given[name] for name in given if name not in Imaging.declared()} | kept)
         support = None if options.support is None else read_support(held("support", options.support))
         settings = Settings.of(options, support)
-        if comm is not None and comm.size > 1 and comm.rank == 0 and not (A is None and b is None):
-            raise InputError("Rank 0 is the central machine and holds no rows: it passes None for A and b.")
+        rank, workers = (1, 1) if comm is None or comm.size == 1 else (comm.rank, comm.size - 1)
+        if rank == 0 and not options.shared and not (A is None and b is None):
+            raise InputError(
+                "Rank 0 is the central machine and holds no rows: it passes None for A and b. "
+                "If every rank has all of them, pass shared=True."
+            )
 
         def source() -> Source:
             others = (options.background, options.mask, options.weights)
-            return from_arrays(A, b, *others, loss=settings.objective.loss, storage=options.storage)
+            return from_arrays(
+                A,
+                b,
+                *others,
+                loss=settings.objective.loss,
+                storage=options.storage,
+                sensitivity=options.sensitivity,
+                shared=options.shared,
+                rank=rank,
+                workers=workers,
+            )
 
         return RowJob(settings, source, None if options.x0 is None else held("x0", options.x0))
 

@@ -19,7 +19,7 @@ from mpibreg.engine.job import RowJob
 from mpibreg.engine.local import run_simulated
 from mpibreg.options import SolverOptions
 from mpibreg.problems import examples
-from mpibreg.problems.sources import MatrixSource, held, held_measurements
+from mpibreg.problems.in_memory import from_arrays
 from mpibreg.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -69,8 +69,11 @@ def low_counts(seed, m=90, n=30):
 
 
 def simulate(A, b, workers, stretch=lambda worker, count: 1.0, background=None, mask=None, support=None, **options):
+    sensitivity = options.pop("sensitivity", None)
     settings = Settings.of(SolverOptions(**{"pace": 1.0, "max_time": np.inf, **options}), support)
-    source = MatrixSource(held("A", A), held_measurements(b, background, mask), settings.objective.loss)
+    source = from_arrays(
+        A, b, background, mask, loss=settings.objective.loss, storage=None, sensitivity=sensitivity, shared=True
+    )
     return run_simulated(RowJob(settings, lambda: source), workers, stretch)
 
 

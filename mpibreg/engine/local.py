@@ -15,7 +15,7 @@ from mpibreg.engine.pieces import Context
 from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Worker
-from mpibreg.problems.sources import OperatorSource, Source
+from mpibreg.problems.sources import Source
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def keep_freed_memory() -> None:
 
 def blas_threads(source: Source, threads: int) -> int:
     """The fused loops bring their own threads, and BLAS's would spin against them. An operator may want BLAS's."""
-    return threads if isinstance(source, OperatorSource) else 1
+    return threads if source.uses_blas else 1
 
 
 def run_here(job: Job) -> Result:

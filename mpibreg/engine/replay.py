@@ -21,7 +21,6 @@ from mpibreg.errors import InputError
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, State
 from mpibreg.model.objective import Sample
-from mpibreg.problems.partition import Partition
 from mpibreg.problems.sources import Source
 from mpibreg.runlog.reader import Run, column_batches, rows_of
 from mpibreg.settings import Settings
@@ -41,7 +40,7 @@ class Replay:
         self.run, self.source, self.settings = run, source, settings
         if (source.partition.rows, source.columns) != (run.attrs["rows"], run.attrs["columns"]):
             raise InputError(f"{run.path} belongs to a problem of another size than the one given.")
-        source.partition = Partition(source.partition.rows, run.attrs["strip"])
+        source.partition = replace(source.partition, strip=run.attrs["strip"])
         self.legs = deque(list(rows) for _, rows in groupby(rows_of(run, "legs"), key=lambda row: row[0]))
         events = [(k, kind.decode(), worker) for k, _, kind, worker in rows_of(run, "events")]
         self.news = deque(event for event in events if event[1] in (SLOW, QUICK, LATE))

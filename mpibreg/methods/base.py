@@ -1,5 +1,6 @@
 """The protocol by which the engine knows a method: what to ask of whom, what to do with a reply, when F is known."""
 
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -72,6 +73,8 @@ class Setup:
     movable: bool = False  # a worker may copy another's rows
     threads: Threads | None = None  # for compiled loops; None is NumPy
     spectrum: Spectrum | None = None  # if A has one
+    most_subsets: int = sys.maxsize  # that A's groups of rows and the cost of a message allow
+    groups: int = 0  # of rows that come together, on the typical worker; 0 if rows come singly
 
 
 class Method(Protocol):

@@ -21,6 +21,7 @@ from mpibreg.methods.vectors import each, larger, smaller
 from mpibreg.model.losses import CountLoss
 
 _MOST_SUBSETS, _FEWEST_SUBSETS = 48, 16
+_FEWEST_THAT_GAIN = 8  # where groups of rows or messages allow no more. With fewer, the phase saves no passes
 _HITS = 4  # entries that a subset must have in a column
 _QUIET_HITS = 8  # with fewer than these its gradient is noisy, and the steps after the first epoch shrink in proportion
 _LEAST_ENTRIES = 200_000  # below this, a step costs more than a whole gradient saves
@@ -51,7 +52,8 @@ def subset_count(setup: Setup) -> int:
     count = min(entries // (_HITS * columns), _MOST_SUBSETS)
     enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setup.rows))
     sparse = entries <= _MOST_DENSITY * columns * sum(setup.rows.values())
-    return count if enough and sparse and count >= _FEWEST_SUBSETS else 0
+    gaining = count >= _FEWEST_SUBSETS and setup.most_subsets >= _FEWEST_THAT_GAIN
+    return min(count, setup.most_subsets) if enough and sparse and gaining else 0
 
 
 def worth_resuming(setup: Setup, steps: int) -> bool:

@@ -97,8 +97,8 @@ class Path:
 class Stage:
     """One point of the path, which needs far less accuracy than the answer."""
 
-    def __init__(self, tol: float) -> None:
-        self.fall = max(_FALL, _FALL_BY_TOL * tol)
+    def __init__(self, tol: float, strictness: float = 1.0) -> None:
+        self.fall = strictness * max(_FALL, _FALL_BY_TOL * tol)
         self.best: Sample | None = None
         self.values: list[float] = []
         self.evaluations = 0

@@ -133,6 +133,13 @@ class Poisson(CountLoss):
         return min(super().most_mass(value, totals), totals.data)
 
 
+class Events(Poisson):
+    """For list mode, where the rows give only the slope of −b log z. That of s·x is added to their sum."""
+
+    def slope(self, z: Vector, b: Vector) -> Vector:
+        return -b / np.maximum(z, _TINY)
+
+
 class LeastSquares(Loss):
     """½‖z − b‖²."""
 

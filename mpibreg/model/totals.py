@@ -20,6 +20,7 @@ class Totals:
     scale: float = 0.0  # the sum of the rows' scales; see Loss.scales
     scaled_rows: float = 0.0  # how many of those are above zero
     log_scale: float = 0.0  # and the sum of their logarithms
+    offset: float = 0.0  # in list mode, about the size of the constant that keeps F above 0
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
@@ -31,6 +32,14 @@ class Totals:
     def typical_scale(self) -> float:
         """The geometric mean of the rows' scales, which a few bright rows hardly move."""
         return math.exp(self.log_scale / self.scaled_rows) if self.scaled_rows else 0.0
+
+    @property
+    def strictness(self) -> float:
+        """The factor on a tolerance that is relative to F.
+
+        In list mode F is nearly all constant. The same data in bins would have an F of about 1 for each unknown.
+        """
+        return min(1.0, self.column_sums.size / self.offset) if self.offset else 1.0
 
     @property
     def signal(self) -> float:

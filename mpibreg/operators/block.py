@@ -12,9 +12,6 @@ from mpibreg.model.losses import CountLoss, Loss
 FUSED_FROM = 500_000
 """Entries. Below this, a block sits in the cache, and loading Numba would cost more than it saves."""
 
-LEAST_SLOPE = -20.0
-"""In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch."""
-
 PROBES = 6
 _PROBE_SPREAD = 0.6  # the variance of the logarithm of their mean square is 0.39, and this leaves room for chance
 _UNSEEN = 1e-28  # of the largest column's squares: the rounding of an FFT
@@ -23,13 +20,16 @@ _UNSEEN = 1e-28  # of the largest column's squares: the rounding of an FFT
 _RUN = 16
 _FEWEST_RUNS = 32  # in a subset; with fewer it is a poor sample, and so few rows sit in the cache anyway
 _SAMPLED_ROWS = 256  # that tell how dense a dense matrix is
-_SILVER = (
-    math.sqrt(2) - 1
-)  # deals rows to subsets evenly, and out of step with the golden ratio that deals them to workers
+
+SILVER = math.sqrt(2) - 1
+"""Its multiples deal rows to subsets evenly, and out of step with the golden ratio that deals them to workers."""
 
 
 class Block:
     """Rows that are known only through `matvec` and `rmatvec`."""
+
+    spent = 0.0
+    """Gradients' worth of products that the block took to learn about itself, until a run counts them."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
@@ -43,11 +43,13 @@ class Block:
 
     def sweep(self, loss: Loss, x: Vector, b: Vector, r: Vector) -> tuple[Vector, Vector]:
         """z = Ax + r, and the gradient of the loss."""
-        z = self.matvec(x) + r
-        if isinstance(loss, CountLoss):
-            # An operator built on FFTs returns rounding noise of either sign in place of zero.
-            z = np.maximum(z, 1e-15 * z.max())
+        z = self.prediction(loss, x, r)
         return z, self.rmatvec(loss.slope(z, b))
+
+    def prediction(self, loss: Loss, x: Vector, r: Vector) -> Vector:
+        z = self.matvec(x) + r
+        # An operator built on FFTs returns rounding noise of either sign in place of zero.
+        return np.maximum(z, 1e-15 * z.max()) if isinstance(loss, CountLoss) else z
 
     def evaluate(self, loss: Loss, x: Vector, b: Vector, r: Vector) -> tuple[float, Vector]:
         z, gradient = self.sweep(loss, x, b, r)
@@ -70,6 +72,14 @@ class Block:
         """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
         return np.abs(denoised(self.rmatvec(weights * self.row_sums)))
 
+    def estimated_squares(self, weights: Vector, column_sums: Callable[[], Vector]) -> Vector:
+        """As `squares`, for a block that can do better with the column sums at hand."""
+        return self.squares(weights)
+
+    def knows_squares(self) -> bool:
+        """Whether `estimated_squares` will do for least squares, whose entries may have any sign."""
+        return type(self) is not Block
+
     def probed_squares(self) -> Vector:
         """Σᵢ aᵢⱼ² for entries of any sign, from random rows. Differences that chance would explain are evened out."""
         random = np.random.default_rng(0)
@@ -89,16 +99,26 @@ class Block:
         """How many are not zero, or 0 if a subset of the rows costs as much as all of them."""
         return 0
 
+    def group_count(self) -> int:
+        """How many groups of rows a subset can be made of, or 0 if it can be made of single rows."""
+        return 0
+
     def subsets(self, numbers: Array, count: int) -> list[Any]:
         """Split the rows, whose numbers in the whole problem are given, so that each part is a fair sample."""
         run = _RUN if numbers[-1] >= _RUN * _FEWEST_RUNS * count else 1
-        labels = (numbers // run * _SILVER % 1 * count).astype(np.uint8)
-        return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+        return split_by((numbers // run * SILVER % 1 * count).astype(np.uint8), count)
 
-    def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:
-        """Aᵀ(slope at x − `slopes`) on one of the `subsets`. With `keep`, the new slopes replace the old."""
+    def renew(
+        self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool, least: Vector
+    ) -> Vector:
+        """Aᵀ(slope at x − `slopes`) on one of the `subsets`. With `keep`, the new slopes replace the old.
+
+        No slope is taken below `least`, which has one entry for all rows, or one for each.
+        """
         part = self.subset(rows)
-        new = np.maximum(loss.slope(part.matvec(x) + r[rows], b[rows]), LEAST_SLOPE)
+        new = np.maximum(
+            loss.slope(part.prediction(loss, x, r[rows]), b[rows]), least[rows] if least.size > 1 else least
+        )
         change = part.rmatvec(new - slopes[rows])
         if keep:
             slopes[rows] = new
@@ -106,6 +126,14 @@ class Block:
 
     def subset(self, rows: Array) -> "Block":
         return self.picked(rows)
+
+    def column_range(self) -> tuple[int, int]:
+        """A start and a stop, between which lies every column that the rows touch."""
+        return 0, self.shape[1]
+
+    def within(self, start: int, stop: int) -> "Block":
+        """The same rows with only these columns, which must hold `column_range`."""
+        return self if (start, stop) == (0, self.shape[1]) else Block(Padded(self, start, stop))
 
     def column_sums(self) -> Vector:
         return denoised(self.rmatvec(np.ones(self.shape[0])))
@@ -144,6 +172,21 @@ class Picked:
         return self.operator.rmatvec(spread)
 
 
+class Padded:
+    """Some columns of an operator, which is given zeros for the others."""
+
+    def __init__(self, operator: Any, start: int, stop: int) -> None:
+        self.operator, self.span, self.shape = operator, slice(start, stop), (int(operator.shape[0]), stop - start)
+
+    def matvec(self, x: Vector) -> Vector:
+        whole = np.zeros(self.operator.shape[1])
+        whole[self.span] = x
+        return self.operator.matvec(whole)
+
+    def rmatvec(self, y: Vector) -> Vector:
+        return np.ravel(self.operator.rmatvec(y))[self.span]
+
+
 class MatrixBlock(Block):
     """A dense or CSR matrix, multiplied by NumPy or SciPy."""
 
@@ -158,9 +201,8 @@ class MatrixBlock(Block):
     def rmatvec(self, y: Vector) -> Vector:
         return self.transposed.dot(y)
 
-    def sweep(self, loss: Loss, x: Vector, b: Vector, r: Vector) -> tuple[Vector, Vector]:
-        z = self.matvec(x) + r
-        return z, self.rmatvec(loss.slope(z, b))
+    def prediction(self, loss: Loss, x: Vector, r: Vector) -> Vector:
+        return self.matvec(x) + r
 
     def live_rows(self, support: Array | None) -> Array:
         matrix = self.matrix
@@ -196,6 +238,24 @@ class MatrixBlock(Block):
             self.copies[key] = MatrixBlock(self.matrix[rows])
         return self.copies[key]
 
+    def column_range(self) -> tuple[int, int]:
+        if not is_sparse(self.matrix):
+            return super().column_range()
+        columns = self.matrix.indices
+        return (int(columns.min()), int(columns.max()) + 1) if columns.size else (0, 0)
+
+    def within(self, start: int, stop: int) -> Block:
+        if (start, stop) == (0, self.shape[1]):
+            return self
+        matrix = self.matrix
+        if not is_sparse(matrix):
+            return self._like(np.ascontiguousarray(matrix[:, start:stop]))
+        arrays = (matrix.data, matrix.indices - matrix.indices.dtype.type(start), matrix.indptr)
+        return self._like(type(matrix)(arrays, shape=(self.shape[0], stop - start)))
+
+    def _like(self, matrix: Any) -> Block:
+        return MatrixBlock(matrix)
+
     def column_sums(self) -> Vector:
         return self.rmatvec(np.ones(self.shape[0]))
 
@@ -203,6 +263,11 @@ class MatrixBlock(Block):
         width = self.matrix.nnz // self.shape[0] if is_sparse(self.matrix) else self.shape[1]
         parts = (self.matrix[rows].astype(float) for rows in batches(self.shape[0], width))
         return np.concatenate([(part * part).sum(axis=1) for part in parts])
+
+
+def split_by(labels: Array, count: int) -> list[Array]:
+    """For each label below `count`, the ascending places that have it."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
 
 
 def denoised(sums: Vector) -> Vector:

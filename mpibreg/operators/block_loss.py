@@ -10,13 +10,21 @@ from mpibreg.errors import InputError
 from mpibreg.model.losses import CountLoss, Loss, Poisson
 from mpibreg.model.totals import Totals
 from mpibreg.operators.block import FUSED_FROM, PROBES, Block, MatrixBlock
+from mpibreg.operators.operator_block import OperatorBlock
+from mpibreg.operators.protocol import gives_rows
+
+# In a subset step. A row whose z has fallen far below its count would otherwise throw x about for a whole epoch.
+_LEAST_SLOPE = -20.0
+
+ANY_SUBSET = -1
+"""In place of a subset's index: one that has rows, to time the worker with."""
 
 
 def make_block(matrix: Any, threads: int) -> Block:
     if isinstance(matrix, Block):
         return matrix
     if is_operator(matrix):
-        return Block(matrix)
+        return OperatorBlock(matrix) if gives_rows(matrix) else Block(matrix)
     if (matrix.nnz if is_sparse(matrix) else matrix.size) < FUSED_FROM:
         return MatrixBlock(matrix.astype(float, copy=False))
     from mpibreg.operators.fused import FusedBlock
@@ -43,6 +51,7 @@ class BlockLoss:
             if not signs.all():
                 self._set_aside(signs == 0)
         self.slopes = np.zeros(0)
+        self.least_slopes = np.array([_LEAST_SLOPE if isinstance(loss, CountLoss) else -np.inf])
         self.subsets: list[Any] = []
 
     def _set_aside(self, empty: Array) -> None:
@@ -65,10 +74,13 @@ class BlockLoss:
         counts = (float(values[self.live].sum()) for values in (self.b, self.background))
         scales = scales[scales > 0]
         numbers = (*counts, self.constant, float(scales.sum()), float(scales.size), float(np.log(scales).sum()))
-        if with_curvature and estimated and type(self.block) is Block:
+        if with_curvature and estimated and not self.block.knows_squares():
             self.work += PROBES / 2
-            return Totals(sums, self._confined(self.block.probed_squares()), *numbers)
-        return Totals(sums, self.curvature() if with_curvature else np.zeros(0), *numbers)
+            curvature = self._confined(self.block.probed_squares())
+        else:
+            curvature = self.curvature() if with_curvature else np.zeros(0)
+        self._count(0.0)
+        return Totals(sums, curvature, *numbers)
 
     def column_sums(self) -> Vector:
         return self._moments[0]
@@ -80,9 +92,18 @@ class BlockLoss:
         return self.block.squared_row_norms()
 
     def curvature(self) -> Vector:
-        self.work += 0.5
         squares = self._moments[1] if "_moments" in vars(self) else None
-        return self._confined(self.block.squares(self.loss.weights(self.measured)) if squares is None else squares)
+        if squares is None:
+            squares = self.block.estimated_squares(self._weights(), self.column_sums)
+        self._count(0.5)
+        return self._confined(squares)
+
+    def _weights(self) -> Vector:
+        return self.loss.weights(self.measured)
+
+    def _count(self, gradients: float) -> None:
+        """Add some work, and what the block has spent on itself."""
+        self.work, self.block.spent = self.work + gradients + self.block.spent, 0.0
 
     def gradient(self, x: Vector) -> Vector:
         return self._completed(self.block.sweep(self.loss, self._confined(x), self.b, self.background)[1])
@@ -100,18 +121,18 @@ class BlockLoss:
         """The rows in one of `count` subsets, and the change in their gradient since their slopes were kept."""
         if len(self.subsets) != count:
             self.subsets, self.slopes = self.block.subsets(numbers, count), np.zeros(self.b.size)
-        rows = self.subsets[index]
+        rows = next(each for each in self.subsets if each.size) if index == ANY_SUBSET else self.subsets[index]
         self.work += rows.size / self.b.size
         if not rows.size:
             return 0, np.zeros_like(x)
         return rows.size, self._confined(
-            self.block.renew(self.loss, rows, x, self.b, self.background, self.slopes, keep)
+            self.block.renew(self.loss, rows, x, self.b, self.background, self.slopes, keep, self.least_slopes)
         )
 
     @cached_property
     def _moments(self) -> tuple[Vector, Vector | None]:
         self.work += 0.5
-        sums, squares = self.block.moments(lambda: self.loss.weights(self.measured))
+        sums, squares = self.block.moments(self._weights)
         return self._confined(sums), squares
 
     @cached_property

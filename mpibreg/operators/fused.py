@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Array, Vector, is_sparse
-from mpibreg.model.losses import KullbackLeibler, LeastSquares, Loss, Phase, Poisson
+from mpibreg.model.losses import Events, KullbackLeibler, LeastSquares, Loss, Phase, Poisson
 from mpibreg.operators import kernels
-from mpibreg.operators.block import LEAST_SLOPE, MatrixBlock
+from mpibreg.operators.block import MatrixBlock
 from mpibreg.threads import Threads
 
 # By exact type: a subclass may have another slope.
@@ -18,6 +18,7 @@ _KINDS = {
     Poisson: kernels.POISSON,
     LeastSquares: kernels.SQUARES,
     Phase: kernels.PHASE,
+    Events: kernels.EVENTS,
 }
 _ENTRIES_IN_A_STRETCH = 250_000
 _STRETCHES_FOR_A_THREAD = 6
@@ -47,7 +48,7 @@ class FusedBlock(MatrixBlock):
         self.sweep_loop(*self._arrays(slice(0, 0)), kernels.FORWARD, *[nothing] * 5)
         if self.sparse:
             kernels.sparse_squares(*self._arrays(slice(0, 0)), nothing, nothing)
-            self.renew(Poisson(), np.zeros(0, np.intp), nothing, nothing, nothing, nothing, False)
+            self.renew(Poisson(), np.zeros(0, np.intp), nothing, nothing, nothing, nothing, False, nothing)
         else:
             kernels.dense_moments(*self._arrays(slice(0, 0)), nothing, nothing, nothing)
 
@@ -86,18 +87,23 @@ class FusedBlock(MatrixBlock):
         sums, squares = self._summed(work, self.stretches)
         return sums, squares
 
-    def renew(self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool) -> Vector:
+    def renew(
+        self, loss: Loss, rows: Array, x: Vector, b: Vector, r: Vector, slopes: Vector, keep: bool, least: Vector
+    ) -> Vector:
         if not self.sparse or (kind := _KINDS.get(type(loss))) is None:
-            return super().renew(loss, rows, x, b, r, slopes, keep)
+            return super().renew(loss, rows, x, b, r, slopes, keep, least)
         arrays, (m, n) = self._arrays(slice(0, self.shape[0])), self.shape
 
         def work(some: Array) -> Array:
             change = np.zeros(n)
-            kernels.sparse_subset(*arrays, some, kind, x, b, r, slopes, keep, LEAST_SLOPE, change)
+            kernels.sparse_subset(*arrays, some, kind, x, b, r, slopes, keep, least, change)
             return change
 
         count = max(1, min(self.threads.count, rows.size * self.matrix.nnz // m // max(_ENTRIES_FOR_A_THREAD, 2 * n)))
         return self._summed(work, [rows[i * rows.size // count : (i + 1) * rows.size // count] for i in range(count)])
+
+    def _like(self, matrix: Any) -> "FusedBlock":
+        return FusedBlock(matrix, self.threads.count)
 
     def _sweep(self, kind: int, x: Vector, b: Vector, r: Vector) -> tuple[Vector, Vector]:
         z = np.zeros(self.shape[0])

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from mpibreg.arrays import Array, Vector
 from mpibreg.loops import compiled
 
-KL, POISSON, SQUARES, PHASE, FORWARD, ADJOINT = range(6)
+KL, POISSON, SQUARES, PHASE, FORWARD, ADJOINT, EVENTS = range(7)
 
 
 def _type_prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -37,6 +37,8 @@ def _slope(kind: int, i: int, product: float, b: Vector, r: Vector, out: Vector)
     z = out[i] = product + r[i]
     if kind == POISSON:
         return 1.0 - b[i] / max(z, 1e-300)
+    if kind == EVENTS:
+        return -b[i] / max(z, 1e-300)
     if kind == KL:
         return np.log(z / b[i])
     if kind == SQUARES:
@@ -142,7 +144,7 @@ def sparse_subset(
     r: Vector,
     slopes: Vector,
     keep: bool,
-    least: float,
+    least: Vector,
     g: Vector,
 ) -> None:
     """Add Aᵀ(slope − kept slope) over `rows`. A count of zero has the same slope wherever x is."""
@@ -150,7 +152,7 @@ def sparse_subset(
         i = rows[at]
         start, stop, kept = np.uint64(starts[i]), np.uint64(starts[i + 1]), slopes[i]
         product = 1.0 if b[i] == 0 and kind == POISSON else _gather(data, columns, start, stop, x, _FOUR)
-        slope = max(_slope(kind, i, product, b, r, slopes), least)
+        slope = max(_slope(kind, i, product, b, r, slopes), least[min(i, least.size - 1)])
         slopes[i] = slope if keep else kept
         if slope != kept:
             _scatter(data, columns, start, stop, slope - kept, g, np.uint64(starts[rows[min(at + 1, rows.size - 1)]]))

@@ -5,10 +5,16 @@ from typing import Any
 import numpy as np
 
 from mpibreg.arrays import Vector, is_operator, is_sparse
+from mpibreg.operators.operator_block import OperatorBlock
+from mpibreg.operators.protocol import gives_rows
 
 
 def scaled_rows(matrix: Any, factors: Vector) -> Any:
     """A copy, since the matrix may be the caller's."""
+    if isinstance(matrix, OperatorBlock):
+        return matrix.scaled(factors)
+    if gives_rows(matrix):
+        return OperatorBlock(matrix, factors=factors)
     if is_operator(matrix):
         return _Scaled(matrix, factors)
     if not is_sparse(matrix):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibreg import memory
-from mpibreg.arrays import Array, Vector, bytes_of, is_operator
+from mpibreg.arrays import Array, Vector, bytes_of
 from mpibreg.errors import InputError
 from mpibreg.formats.files import reading
 from mpibreg.formats.stored import InMemory, Opener, Stored
@@ -46,17 +46,24 @@ class Source(ABC):
     """Of a stored matrix."""
     shared = True
     """Whether any worker can read any row. If not, the source holds one worker's rows and no others."""
+    uses_blas = False
+    """Whether its products may want the threads of BLAS."""
+    sensitivity: Vector | None = None
+    """In list mode, where each row is one event."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []
         """What the user should hear about the way that the input was read."""
+        self.fingerprints: dict[str, float] = {}
+        """A number for each input that all workers must have been given alike."""
 
     @abstractmethod
     def matrix(self, rows: Array, threads: int) -> Any:
         """These rows of A, as a matrix or an operator."""
 
     def load(self, worker: int, shares: Shares, threads: int) -> Rows | None:
-        return self.take(self.partition.rows_of(worker, shares) if self.shared else np.arange(self.b.size), threads)
+        partition = self.partition
+        return self.take(partition.rows_of(worker, shares) if self.shared else np.arange(partition.rows), threads)
 
     def take(self, rows: Array, threads: int) -> Rows | None:
         """Those of these rows that are not masked."""
@@ -70,7 +77,10 @@ class Source(ABC):
         return Rows(scaled_rows(matrix, roots), roots * b, roots * background, rows)
 
     def checksum(self, rows: Rows) -> int:
-        return checksum(rows.matrix, rows.b, rows.background)
+        total = checksum(rows.matrix, rows.b, rows.background)
+        if self.sensitivity is not None:  # each row carries its hash, so that the sum does not depend on the shares
+            total += rows.b.size * checksum(self.sensitivity.reshape(1, -1), np.zeros(1), np.zeros(1))
+        return total
 
     def _check_sizes(self, name: str, shape: tuple[int, ...], data: Stored) -> None:
         m, self.columns = shape
@@ -113,12 +123,12 @@ class MatrixSource(Source):
 
 
 class OperatorSource(Source):
-    shared = False
+    """An operator that cannot give some of its rows."""
+
+    shared, uses_blas = False, True
 
     def __init__(self, operator: Any, measurements: Measurements, loss: Loss) -> None:
         super().__init__()
-        if np.dtype(getattr(operator, "dtype", float)).kind == "c":
-            raise InputError("A is a complex operator. It must be real.")
         self.operator, data = operator, measurements.data(None)
         self._check_sizes("A", tuple(map(int, operator.shape)), data)
         self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes)
@@ -169,16 +179,3 @@ def held_measurements(
         NAN if by_nan else None if mask is None or mask is np.ma.nomask else held("mask", mask),
         None if weights is None else held("weights", weights),
     )
-
-
-def from_arrays(A: Any, b: Any, *others: Any, loss: Loss, storage: str | None) -> Source:
-    """The rows that a caller holds. `others` are b's background, mask and weights."""
-    if (A is None and b is None) or (getattr(A, "shape", (1,))[:1] == (0,) and np.size(b) == 0):
-        return NoRows()
-    if A is None or b is None:
-        raise InputError("Give both A and b. A rank with no rows passes None for both.")
-    if is_operator(A):
-        return OperatorSource(A, held_measurements(b, *others), loss)
-    source = MatrixSource(held("A", A), held_measurements(b, *others), loss, storage)
-    source.shared = False
-    return source

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mpibreg
 
-from helpers import PAPER, PAPER_MINIMUM, objective, read_log, transcribed
+from bench.problems.operators import Counted
+from helpers import PAPER, PAPER_MINIMUM, distance, low_counts, objective, read_log, transcribed
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -90,3 +91,28 @@ def test_an_exception_on_one_rank_raises_everywhere(comm):
 
     assert "Rank 1 failed with StopIteration" in failure(comm, mpibreg.RunError, *own_rows(comm, form=breaking))
     assert "ZeroDivisionError" in failure(comm, mpibreg.RunError, *own_rows(comm), callback=lambda state: 1 / 0)
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda A: Counted(A, 8)])
+def test_shared_rows_are_dealt_out_and_balanced(comm, tmp_path, form):
+    path, slowed = comm.bcast(tmp_path / "run.h5"), {"pace": 0.005, "slow": {1: 8}} if comm.size > 2 else {}
+    result = mpibreg.solve(form(PAPER.A), PAPER.b, comm=comm, shared=True, loss="kl", l1=0.01, log=path, **slowed)
+    assert objective("kl", PAPER.A, PAPER.b, result.x, 0.01) == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    rows = read_log(path)["legs/rows"][1 - comm.size :]
+    assert rows.sum() == 200
+    assert not slowed or rows[0] < 0.6 * rows.mean()
+
+
+def test_each_rank_brings_its_own_events(comm):
+    A, b = low_counts(0)
+    bins = np.repeat(np.arange(b.size), b.astype(int))
+    result = mpibreg.solve(*own_rows(comm, A[bins], 1.0 + 0 * bins), comm=comm, sensitivity=A.sum(axis=0), l1=0.5)
+    assert distance(result.x, mpibreg.solve(A, b, l1=0.5, tol=1e-9).x) < 1e-3
+
+
+@pytest.mark.mpi(min_size=3)
+def test_workers_that_were_given_different_inputs_are_refused(comm):
+    A, b, odd = PAPER.A, PAPER.b, 1 + 0.01 * (comm.rank == 1)
+    assert "same `b`" in failure(comm, mpibreg.InputError, A, odd * b, shared=True)
+    assert "same `A`" in failure(comm, mpibreg.InputError, Counted(odd * A), b, shared=True)
+    assert "same `sensitivity`" in failure(comm, mpibreg.InputError, *own_rows(comm), sensitivity=odd * A.sum(axis=0))

@@ -6,6 +6,8 @@ A run begins a new one when it balances, loses or regains a worker, or is resume
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median_high
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from mpibreg.settings import Settings
 from mpibreg.threads import Threads
 
 _BANDS = 32
+_ALIKE = 1e-5  # fingerprints this close differ only by rounding, which may be that of single precision
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Loaded:
     room: bool  # for copies, on every worker
     seconds: float  # that reading took
     notes: tuple[str, ...]
+    most_subsets: int  # beyond which some would be empty on every worker
+    groups: int  # of rows, on the typical member; 0 if rows come singly
+    counts: float  # Σ b
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,8 @@ class Assignment:
             objective = replace(objective, roughness=replace(objective.roughness, weight=smooth, threads=threads))
         shares = dict(zip(self.rows, self.shares.tolist()))
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
-        return Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
+        setup = Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
+        return replace(setup, most_subsets=self.loaded.most_subsets, groups=self.loaded.groups)
 
 
 def load(
@@ -88,6 +95,7 @@ def load(
     meanwhile()
     pool.gather(allowance=allowance)
     reports: dict[int, LoadReport] = {worker: pool.link.replies[worker].read_object() for worker in present}
+    _check_alike({worker: each.fingerprints for worker, each in reports.items() if each.fingerprints})
     members = {worker: each for worker, each in reports.items() if each.rows}
     if not members:
         raise InputError("Every measurement is masked, so the data say nothing about x.")
@@ -100,7 +108,20 @@ def load(
         all(each.room for each in members.values()),
         min(max(each.seconds for each in members.values()), pool.link.now() - began),
         tuple(dict.fromkeys(note for each in reports.values() for note in each.notes)),
+        max(each.groups or each.rows for each in members.values()),
+        median_high(each.groups for each in members.values()),
+        sum(each.counts for each in members.values()),
     )
+
+
+def _check_alike(fingerprints: dict[int, dict[str, float]]) -> None:
+    for (one, ours), (other, theirs) in pairwise(fingerprints.items()):
+        for name in ours:
+            if not np.isclose(ours[name], theirs.get(name, math.nan), rtol=_ALIKE, atol=0, equal_nan=True):
+                raise InputError(
+                    f"Ranks {one} and {other} were not given the same `{name}`. Every worker must pass the same, "
+                    "so broadcast it from one rank."
+                )
 
 
 def survey(
@@ -109,7 +130,7 @@ def survey(
     """Collect the members' totals, and find the step."""
     for worker in loaded.rows:
         pool.speeds.forget(worker)
-        pool.link.orders[worker].head[1] = holding_out
+        pool.link.orders[worker].head[1:3] = holding_out, loaded.counts
         pool.send(worker, m.SURVEY, pool.link.orders[worker].head)
     pool.gather(allowance=allowance)
     replies = [pool.link.replies[worker] for worker in loaded.rows]
@@ -123,7 +144,7 @@ def survey(
     if not (totals.column_sums.any() or totals.curvature.any()):
         where = "" if settings.objective.support is None else " inside the support"
         raise InputError(f"The matrix has no nonzero entry{where}, so the data say nothing about x.")
-    edges = np.unique(np.arange(_BANDS) * n // _BANDS)
+    edges = sorted({band * n // _BANDS for band in range(_BANDS)})  # np.unique would spend 40 ms on an import
     bands = np.array([np.add.reduceat(reply.after_text[0], edges) for reply in replies])
     smoothness = float(np.max([each.smoothness for each in reports])) or 1.0
     if not 0 < smoothness < math.inf:

@@ -173,7 +173,7 @@ class CentralMachine:
         setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
         recorder.follow(self.algorithm.central(setup, state), setup)
         recorder.count_work(assignment.work)
-        recorder.stage = Stage(self.settings.options.tol) if tuner.path else None
+        recorder.stage = Stage(self.settings.options.tol, assignment.totals.strictness) if tuner.path else None
         for worker, share, threads in zip(self.pool.ranks, assignment.loaded.shares, self.layout.threads):
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)

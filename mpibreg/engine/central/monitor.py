@@ -32,7 +32,8 @@ _RISES, _RUNAWAY = 10, 1e12
 class Monitor:
     def __init__(self, settings: Settings, start: Vector, totals: Totals) -> None:
         algorithm = ALGORITHMS[settings.options.algorithm]
-        self.tol, self.searches, self.totals = settings.options.tol, algorithm.searches, totals
+        self.promised_gap, self.searches, self.totals = settings.options.tol, algorithm.searches, totals
+        self.tol = settings.options.tol * totals.strictness
         self.may_diverge = not self.searches and (not algorithm.proven or settings.options.step >= 1)
         self.known_loss = settings.objective.loss in LOSSES.values()
         """One of ours, so never negative, and exact near 0."""
@@ -82,7 +83,9 @@ class Monitor:
             return "diverged"
         if self.tol and (self.fitted or self.gap <= self.tol):
             return "converged"
-        return "settled" if self.tol and not rejected and (self._crept() or self._settled(value, promise)) else None
+        if self.tol and not rejected and (self._crept() or self._settled(value, promise)):
+            return "converged" if self.gap <= self.promised_gap else "settled"
+        return None
 
     def _mark(self) -> None:
         self.count += 1

@@ -19,7 +19,7 @@ SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 
 # The engine's own orders. A method's tasks have higher numbers.
 LOAD = 0  # whether to take a checksum; the shares
-SURVEY = 1  # whether to hold out a tenth of the rows
+SURVEY = 1  # whether to hold out a tenth of the rows; Σ b over all workers
 STOP = 2  # a note with the result or the failure, and the solution
 SCORE = 3  # a point, at which the loss of the held-out rows is wanted
 # A piece's task and its answer are pickled, and travel in chunks.

@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from mpibreg.methods.paper import AsyncWorker
 from mpibreg.methods.tuning import held_out
 from mpibreg.operators.block import Block
 from mpibreg.operators.block_loss import BlockLoss, make_block
+from mpibreg.operators.event_loss import EventLoss
 from mpibreg.problems.checksum import MODULUS
 from mpibreg.problems.partition import Shares
 from mpibreg.problems.sources import Rows, Source
@@ -50,6 +51,9 @@ class LoadReport:
     checksum: int = 0
     room: bool = True  # for copies of other workers' rows
     seconds: float = 0.0
+    groups: int = 0  # of rows, such as views; 0 if rows come singly
+    counts: float = 0.0  # Σ b
+    fingerprints: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ class Worker:
         self.copies: dict[tuple[int, int], BlockLoss | None] = {}
         """Pieces of other workers' rows, with the most recently used last."""
         self.holding_out = False
+        self.counts = 0.0
+        """Σ b over the rows of all workers."""
         self.held_out_loss: BlockLoss | None = None
         """The held-out rows."""
         self.rule: AsyncWorker | None = None
@@ -105,7 +111,7 @@ class Worker:
                 return message
             if kind == m.SCORE:
                 return self._score()
-            return self._load(bool(details[0])) if kind == m.LOAD else self._survey(bool(details[0]))
+            return self._load(bool(details[0])) if kind == m.LOAD else self._survey(bool(details[0]), details[1])
         except Exception as error:
             return error_reply(self.reply, error, reading=kind < base.BEGIN)
 
@@ -159,7 +165,7 @@ class Worker:
         else:
             if len(self.copies) == base.PIECES:
                 del self.copies[next(iter(self.copies))]
-            numbers = np.array_split(self.source.partition.rows_of(owner, self.shares), base.PIECES)[index]
+            numbers = self.source.partition.piece_of(owner, self.shares, index, base.PIECES)
             try:
                 with self.stop.interrupting():
                     rows = self.source.take(numbers, self.position.threads)
@@ -172,15 +178,15 @@ class Worker:
 
     def _loss_of(self, block: Block, rows: Rows, chosen: Array | None = None) -> BlockLoss | None:
         """Of all the rows that count, unless some are `chosen`."""
-        objective = self.settings.objective
-        if chosen is None and not self.holding_out:
-            return BlockLoss(block, objective.loss, rows.b, rows.background, objective.support)
-        at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
-        return (
-            BlockLoss(block.picked(at), objective.loss, rows.b[at], rows.background[at], objective.support)
-            if at.size
-            else None
-        )
+        objective, b, background = self.settings.objective, rows.b, rows.background
+        if chosen is not None or self.holding_out:
+            at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
+            if not at.size:
+                return None
+            block, b, background = block.picked(at), b[at], background[at]
+        if self.source.sensitivity is not None:
+            return EventLoss(block, b, background, objective.support, self.source.sensitivity, self.counts)
+        return BlockLoss(block, objective.loss, b, background, objective.support)
 
     def _score(self) -> Vector:
         assert self.held
@@ -202,13 +208,16 @@ class Worker:
                 seconds = time.perf_counter() - began
                 checksum = source.checksum(rows) % MODULUS if wants_checksum else 0
                 room = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
-                self.held, self.numbers = (make_block(rows.matrix, position.threads), rows), rows.numbers
-                report = LoadReport([], rows.b.size, int(self.held[0].entries()), checksum, room, seconds)
+                block = make_block(rows.matrix, position.threads)
+                self.held, self.numbers = (block, rows), rows.numbers
+                report = LoadReport([], rows.b.size, int(block.entries()), checksum, room, seconds)
+                report = replace(report, groups=int(block.group_count()), counts=float(rows.b.sum()))
         notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
-        return self.reply.write_object(m.ANSWER, replace(report, notes=notes))
+        return self.reply.write_object(m.ANSWER, replace(report, notes=notes, fingerprints=source.fingerprints))
 
-    def _survey(self, holding_out: bool) -> Vector:
+    def _survey(self, holding_out: bool, counts: float) -> Vector:
         assert self.held
+        self.counts = counts
         objective, self.holding_out, self.copies, self.loss = self.settings.objective, holding_out, {}, None
         self.loss = part = self._loss_of(*self.held)
         self.held_out_loss = self.held_out_loss if holding_out else None

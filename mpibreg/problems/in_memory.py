@@ -1,0 +1,163 @@
+"""The source for what a caller of `solve` holds in memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector, is_operator
+from mpibreg.errors import InputError
+from mpibreg.formats.stored import Opener
+from mpibreg.model.losses import Loss, Poisson
+from mpibreg.operators.block_loss import make_block
+from mpibreg.operators.operator_block import OperatorBlock
+from mpibreg.operators.protocol import RowOperator, gives_rows, group_keys_of, row_group_of, rows_in
+from mpibreg.problems.measurements import Measured, Measurements
+from mpibreg.problems.row_source import RowSource
+from mpibreg.problems.sources import MatrixSource, NoRows, OperatorSource, Source, held, held_measurements
+
+_SAMPLED_GROUPS, _SAMPLED_ROWS = 3, 64  # a check takes at least so many of each
+_MISMATCH = 1e-3  # between two ways to the same rows. Single precision stays far below it
+_NOT_ADJOINT = 0.1  # projectors whose two directions interpolate differently stay below it
+_SHARES_CHECKED = 8  # `rows` is checked against so many workers' shares of A at most, since all others wait for it
+
+
+class HeldOperator(RowSource):
+    """An operator with `rows`, and all of its b."""
+
+    uses_blas = True
+
+    def __init__(self, operator: RowOperator, measurements: Measurements, loss: Loss) -> None:
+        shape = (int(operator.shape[0]), int(operator.shape[1]))
+        super().__init__(shape, row_group_of(operator))
+        group_keys_of(operator)
+        self.held, data = operator, measurements.data(None)
+        self._check_sizes("A", shape, data)
+        self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes)
+        self.checked_rows = 0
+
+    def operator(self, threads: int) -> RowOperator:
+        return self.held
+
+    def measured(self, rows: Array) -> Measured:
+        masked, weights = (None if each is None else each[rows] for each in (self.masked, self.weights))
+        return Measured(self.b[rows], self.background[rows], masked, weights)
+
+    def matrix(self, rows: Array, threads: int) -> OperatorBlock:
+        block = super().matrix(rows, threads)
+        block.spent, self.checked_rows = 0.5 * self.checked_rows / rows.size, 0
+        return block
+
+    def check_rows(self, stride: int) -> None:
+        """Compare a few groups with the same rows of a larger part of A: of every `stride`-th group."""
+        total, group = self.partition.rows, self.partition.group
+        groups = np.arange(0, -(-total // group), stride)
+        many, few = (rows_in(each, group, total) for each in (groups, _spread_over(groups, group)[1:]))
+        if not few.size:
+            return
+        x, part = 1 + np.random.default_rng(0).random(self.columns), OperatorBlock(self.held, few)
+        wanted, found = OperatorBlock(self.held, many).matvec(x), part.matvec(x)
+        self.checked_rows = many.size + 2 * few.size
+        if np.abs(found - wanted[np.searchsorted(many, few)]).max() > _MISMATCH * np.abs(wanted).max():
+            raise InputError(
+                "A.rows(indices).matvec(x) differs from A.matvec(x)[indices]. The indices count single rows of the "
+                f"whole A, which come in groups of A.row_group = {group:,}."
+            )
+        if (size := float(found @ found)) and abs((ratio := float(part.rmatvec(found) @ x) / size) - 1) > _NOT_ADJOINT:
+            self.notes.append(
+                f"rmatvec is not the adjoint of matvec: x·Aᵀy is {ratio:.3g} times y·Ax. The result will be off."
+            )
+
+
+def from_arrays(
+    A: Any,
+    b: Any,
+    *others: Any,
+    loss: Loss,
+    storage: str | None,
+    sensitivity: Any = None,
+    shared: bool = False,
+    rank: int = 1,
+    workers: int = 1,
+) -> Source:
+    """The rows that a caller holds. `others` are b's background, mask and weights."""
+    if not shared and ((A is None and b is None) or (getattr(A, "shape", (1,))[:1] == (0,) and np.size(b) == 0)):
+        return NoRows()
+    if A is None or b is None:
+        rule = (
+            "With shared=True every worker passes all of them."
+            if shared
+            else "A rank with no rows passes None for both."
+        )
+        raise InputError(f"Give both A and b. {rule}")
+    source = _source(A, held_measurements(b, *others), loss, storage, shared)
+    if sensitivity is not None:
+        source.sensitivity = _read_sensitivity(held("sensitivity", sensitivity), source, loss)
+    if workers > 1:
+        source.fingerprints = _fingerprints(source)
+    if isinstance(source, HeldOperator) and (rank == 1 or not shared):
+        # Where the whole of A gives the full gradients, a wrong `rows` cannot change the answer, so few rows will do.
+        relied_on = source.masked is not None or (shared and workers > 1)
+        sample = max(_SAMPLED_GROUPS * source.partition.group, _SAMPLED_ROWS)
+        wide = math.ceil(workers / _SHARES_CHECKED) if shared else 1
+        source.check_rows(wide if relied_on else max(1, source.b.size // sample))
+    return source
+
+
+def _source(A: Any, measurements: Measurements, loss: Loss, storage: str | None, shared: bool) -> Source:
+    source: Source
+    if not is_operator(A):
+        source = matrix = MatrixSource(held("A", A), measurements, loss, storage)
+        matrix.keep, matrix.rereading = shared, 0
+    elif np.dtype(getattr(A, "dtype", float)).kind == "c":
+        raise InputError("A is a complex operator. It must be real.")
+    elif gives_rows(A):
+        source = HeldOperator(A, measurements, loss)
+    elif shared:
+        raise InputError(
+            "shared=True deals out the rows of A, so an operator needs a method rows(indices). "
+            "Without it, give each worker its own rows."
+        )
+    else:
+        source = OperatorSource(A, measurements, loss)
+    source.shared = shared
+    return source
+
+
+def _read_sensitivity(opener: Opener, source: Source, loss: Loss) -> Vector:
+    if type(loss) is not Poisson:
+        raise InputError(f"sensitivity makes the problem one of events, which needs loss='poisson', not {loss.name!r}.")
+    stored = opener(source.columns)
+    if (size := math.prod(stored.shape)) != source.columns:
+        raise InputError(
+            f"sensitivity has {size:,} entries, but A has {source.columns:,} columns. "
+            "It is the back-projection of ones over all possible events."
+        )
+    values = stored.whole().ravel()
+    if not (good := (values >= 0) & (values < np.inf)).all():
+        at = int(good.argmin())
+        raise InputError(f"sensitivity must be finite and not negative, but entry {at:,} is {values[at]:g}.")
+    return values
+
+
+def _fingerprints(source: Source) -> dict[str, float]:
+    """Sums with random signs, which unlike a hash agree up to rounding on unlike machines."""
+
+    def summed(values: Array | None) -> float:
+        return 0.0 if values is None else float(np.random.default_rng(0).standard_normal(values.size) @ values)
+
+    found = {"shared": float(source.shared), "sensitivity": summed(source.sensitivity)}
+    if not source.shared:
+        return found
+    total, group = source.partition.rows, source.partition.group
+    sample = source.take(rows_in(_spread_over(np.arange(-(-total // group)), group), group, total), 1)
+    x = 1 + np.random.default_rng(0).random(source.columns)
+    of_matrix = float(np.abs(make_block(sample.matrix, 1).matvec(x)).sum()) if sample else 0.0
+    arrays = {"mask": source.masked, "b": source.b, "background": source.background, "weights": source.weights}
+    return found | {name: summed(values) for name, values in arrays.items()} | {"A": of_matrix}
+
+
+def _spread_over(groups: Array, group: int) -> Array:
+    """A few of them, at uneven places, so that no symmetry of A hides a fault."""
+    count = min(groups.size, max(_SAMPLED_GROUPS, _SAMPLED_ROWS // group))
+    return np.sort(np.random.default_rng(0).choice(groups, count, replace=False))
