@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mpibreg.cli import older_logs
 from mpibreg.cli.commands import EXIT_CODES, INSTRUMENTS
 from mpibreg.cli.destination import REPLACES, Destination
 from mpibreg.cli.jobs import style_of
@@ -26,7 +27,9 @@ def make_job(command: str, given: Given, workers: int, central: bool, stack: Exi
     given = {"log": str(output.with_name(f"{output.stem}.log.h5"))} | given
     job = module.make_job(given, workers)
     destination = Destination(output, given["log"], given.get("overwrite", False), given.get("resume", False))
-    replaces = ""
+    inputs, replaces = getattr(module, "inputs", module.files)(given), ""
+    if central and destination.resume:
+        older_logs.check_inputs(given["log"], inputs, job.attributes)
     if central:
         read = [*module.files(given).values(), *([given["config"]] if given.get("config") else [])]
         if hasattr(module, "other_files") and (output.exists() or Path(given["log"]).exists()):
@@ -38,8 +41,7 @@ def make_job(command: str, given: Given, workers: int, central: bool, stack: Exi
             destination.write(replaces, given.get("quiet", False))
 
     reporter = stack.enter_context(closing(StageReporter(job.settings, *style_of(given, central))))
-    inputs = json.dumps(getattr(module, "inputs", module.files)(given))
-    attributes = {"inputs": inputs, REPLACES: replaces}
+    attributes = {"inputs": json.dumps(inputs), REPLACES: replaces}
     return replace(job, caller=Caller(reporter.observer(), attributes=attributes, afterwards=afterwards))
 
 

@@ -6,7 +6,7 @@ import time
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
-from mpibreg.cli import launcher
+from mpibreg.cli import launcher, older_logs
 from mpibreg.deconvolution.job import Deblurring
 from mpibreg.deconvolution.options import ImageOptions, refuse_for_a_matrix
 from mpibreg.deconvolution.problem import ImageProblem
@@ -37,6 +37,8 @@ def make_job(flags: Given, workers: int, central: bool, stack: ExitStack, simula
     options = job.settings.options
     if central:
         check_not_an_input(given["log"], [*problem.files().values(), *filter(None, [flags.get("config")])])
+        if options.resume and problem.is_picture:
+            older_logs.check_inputs(given["log"], vars(problem.absolute()), job.attributes)
         for note in problem.notes():
             warn(note)
         if options.step >= 1 and ALGORITHMS[options.algorithm].worker:

@@ -18,7 +18,7 @@ from mpibreg.arrays import Array
 from mpibreg.errors import InputError, optional
 from mpibreg.formats.images import check_length
 
-BEING_WRITTEN = "{} is still being written. It is read as it stands now."
+BEING_WRITTEN = "warning: {} is still being written. It is read as it stands now, and may lack frames."
 _DEEPEST = 16  # links in a row, as in HDF5 itself
 _CACHE = 32 << 20  # bytes; it spares unpacking a chunk again for each run of rows
 

@@ -10,7 +10,7 @@ import numpy as np
 from mpibreg.arrays import Vector
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
-from mpibreg.formats.hdf5 import follow, reachable
+from mpibreg.formats.hdf5 import follow, is_being_written, reachable
 from mpibreg.formats.images import check_size
 from mpibreg.formats.stored import InMemory, Stored, all_of, blocks
 from mpibreg.formats.virtual import check_written, dataset
@@ -36,10 +36,16 @@ def read(path: Path, part: str | None) -> Raw | None:
     notes = list(views.notes)
     flat, dark = (_fields(name, group, key, notes) for key in _LEVELS)
     angles = fields.angles_in(f"{name}/theta", follow(group, "theta"))
+    if angles is None and is_being_written(follow(group, "data")):
+        raise InputError(f"{name} is still being written, and has no theta yet. Wait until the scan has ended.")
     if angles is None:
         # The standard says "between 0 and 180 degrees". Its own reader, DXchange, takes both ends.
         angles = Angles(f"{name}, which has no theta,", np.linspace(0, 180, views.shape[0]), "degrees")
-        notes.append(f"{name} has no theta. Unless --angles is given, the views go from 0° to 180°, both included.")
+        notes.append(
+            f"{name} has no theta, so by default its views go from 0° to 180°, both included. "
+            "--angles 0:180 ends them a step before 180°."
+        )
+    dark = dark if flat or not dark or _has_light(dark) else None
     size = _pixel_size(top.file)
     views.coordinates, views.notes = Coordinates().with_lengths(dict.fromkeys("ZYX", size and 1000 * size)), notes
     flat_times, dark_times = (_times(group, key, each, angles) for key, each in (("white", flat), ("dark", dark)))
@@ -76,12 +82,16 @@ def _order(name: str, node: h5py.Dataset) -> tuple[int, ...]:
 def _fields(name: str, group: h5py.Group, key: str, notes: list[str]) -> Stored | None:
     """Where APS takes no fields, it writes a frame of zeros, and their level elsewhere."""
     stored, level = _frames(name, group, key), fields.number_at(group.file, _LEVELS[key])
-    if stored and any(stored.native(block).any() for block in blocks(all_of(stored.shape), stored.chunks)):
+    if stored and _has_light(stored):
         return stored
     if not level:
-        return None
+        return stored if key == "data_dark" else None
     notes.append(f"{name} has no {key} other than zeros, so its {_LEVELS[key].rpartition('/')[2]}, {level:g}, is used.")
     return InMemory(f"{group.file.filename}:/{_LEVELS[key]}", np.array([level]))
+
+
+def _has_light(stored: Stored) -> bool:
+    return any(stored.native(block).any() for block in blocks(all_of(stored.shape), stored.chunks))
 
 
 def _times(group: h5py.Group, kind: str, stored: Stored | None, angles: Angles) -> Vector | None:

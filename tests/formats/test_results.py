@@ -20,6 +20,8 @@ from mpibreg.formats.files import open_array
 from mpibreg.formats.results import holds, write_result
 from mpibreg.formats.writers.image import Image as Result
 
+from helpers import read_log
+
 MOVIE = np.random.default_rng(0).random((3, 4, 2, 6, 10)).astype("f4")
 SAID = Coordinates("TZCYX", {"Z": 0.5, "Y": 0.25, "X": 0.125}, "um", "", ("DAPI", "Grün"), ("#0000ff", "#ff8000"), 2.5)
 
@@ -123,3 +125,15 @@ def test_the_next_run_removes_the_drafts_of_one_that_was_killed_but_not_of_one_t
         write_result(Path("d.npy"), MOVIE, SAID)
         living.write(b"whole")
     assert sorted(os.listdir()) == ["c.txt", "d.npy"] and Path("c.txt").read_text() == "whole"
+
+
+@pytest.mark.parametrize("shape", [(240,), (1, 240), (12, 20), (4, 6, 10), (4, 1, 60), (24, 10, 1)])
+def test_a_flat_solution_is_exported_a_few_lines_at_a_time(cli, monkeypatch, shape):
+    np.save("A.npy", np.eye(240)), np.save("b.npy", np.arange(1.0, 241))
+    assert cli("--matrix", "A.npy", "--data", "b.npy", "--max-iterations", 2, "-o", "run.h5")[0] == 0
+    monkeypatch.setattr("mpibreg.formats.stored.BATCH_ENTRIES", 25)
+    expected = read_log("run.h5")["solution"].reshape(shape)
+    for name in ("x.npy", "x.csv", "x.h5", *["x.tif", "x.mrc"] * (len(shape) > 1)):
+        assert cli("export", "run.h5", "--shape", "x".join(map(str, shape)), "-o", name)[0] == 0
+        assert open_array(name + ":1-" * ("csv" in name), "x0").whole().ravel() == pytest.approx(expected.ravel())
+    assert np.load("x.npy").shape == shape

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from mpibreg.arrays import Array
+from mpibreg.formats.stored import all_of, blocks
 from mpibreg.formats.writers.image import Image, grey_range
 
 _FITS_BLOCK = 2880  # bytes
@@ -25,18 +26,19 @@ _OF_THE_INPUT = (
 
 
 def _in_order(image: Image) -> Iterator[Array]:
-    return image.planes(inner=2 + image.axes.endswith("C"))
+    """Whole lines, a few at a time."""
+    return (image.at(dict(zip(image.axes, block))) for block in blocks(all_of(image.shape), None))
 
 
 def write_npy(stream: Any, image: Image) -> None:
     np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": image.shape})
-    for plane in _in_order(image):
-        stream.write(np.asarray(plane, "<f8").tobytes())
+    for lines in _in_order(image):
+        stream.write(np.asarray(lines, "<f8").tobytes())
 
 
 def write_csv(stream: Any, image: Image) -> None:
-    for plane in _in_order(image):
-        np.savetxt(stream, plane if plane.ndim < 3 else plane.reshape(-1, plane.shape[-1]), "%.17g", ",")
+    for lines in _in_order(image):
+        np.savetxt(stream, lines.reshape(-1, image.shape[-1] if len(image.shape) > 1 else 1), "%.17g", ",")
 
 
 def write_mat(stream: Any, image: Image) -> None:
@@ -49,8 +51,8 @@ def write_hdf5(stream: Any, image: Image) -> None:
     said = image.coordinates
     with h5py.File(stream, "w") as file:
         x = file.create_dataset("x", image.shape, image.values.dtype)
-        for place, plane in zip(np.ndindex(image.shape[:-2]), image.planes()):
-            x[place] = plane
+        for block in blocks(all_of(image.shape), None):
+            x[block] = image.at(dict(zip(image.axes, block)))
         x.attrs.update(
             {f"spacing_{axis}": size for axis, size in said.spacing.items()}, axes=image.axes, unit=said.unit
         )
@@ -87,6 +89,6 @@ def write_fits(stream: Any, image: Image) -> None:
         elif axis == "T" and said.interval:
             header[f"CDELT{number}"], header[f"CUNIT{number}"] = said.interval, "s"
     stream.write(header.tostring().encode("ascii", "replace"))
-    for plane in _in_order(image):
-        stream.write(np.asarray(plane, ">f8").tobytes())
+    for lines in _in_order(image):
+        stream.write(np.asarray(lines, ">f8").tobytes())
     stream.write(bytes(-8 * image.size % _FITS_BLOCK))

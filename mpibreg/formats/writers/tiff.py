@@ -70,10 +70,13 @@ def _write(stream: Any, image: Image, order: str, **options: Any) -> None:
     down, across = order[-inner], order[1 - inner]
     if down in spacing and across in spacing:
         options |= {"resolution": (1 / spacing[across], 1 / spacing[down]), "resolutionunit": "NONE"}
+    shape = tuple(image.sizes.get(axis, 1) for axis in order)
+    if shape[-1] == 1:  # tifffile would take that axis for the samples of a pixel
+        shape, options["metadata"]["axes"] = (*shape, 1), order + "S"
     tifffile.imwrite(
         stream,
         (np.ascontiguousarray(plane, np.float32) for plane in image.planes(order, inner)),
-        shape=tuple(image.sizes.get(axis, 1) for axis in order),
+        shape=shape,
         dtype="f4",
         photometric="rgb" if image.is_rgb else "minisblack",
         bigtiff=_is_large(image),
