@@ -1,5 +1,6 @@
 """`mpibreg.reconstruct`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -47,5 +48,7 @@ def reconstruct(sinogram: Any, angles: Any, **keywords: Any) -> Array:
     """
     options = as_it_began(ReconstructOptions(**without_aliases(keywords)))
     scan = scan_of_arrays(sinogram, angles, options)
-    volume = image_from(volume_job(scan, options)).reshape(scan.shape)
+    voxels = image_from(volume_job(scan, options))
+    side = math.isqrt(voxels.size // len(scan.slices))
+    volume = voxels.reshape(-1, side, side)
     return volume[0] if scan.is_flat else volume

@@ -15,13 +15,14 @@ _WIDEST_GAP = 0.5  # radians between views, for a scan to count as going all the
 class ParallelBeam:
     """The pixel at (row, column) from the middle of the grid falls on the bin column·cos − row·sin + `center`.
 
-    Pixels are as wide as bins. The *frame* is what the user gets: a square as wide as the detector.
+    Pixels are as wide as bins. The *frame* is the square that the user gets.
     """
 
     angles: Vector  # radians
     bins: int
     center: float
     margin: float = 0.0  # pixels of unknowns beyond the field of view, for an object that is wider
+    wide: bool = False  # the frame holds all the field of view of an offset axis. If not, it is as wide as the detector
 
     @cached_property
     def field_of_view(self) -> float:
@@ -35,7 +36,14 @@ class ParallelBeam:
 
     @property
     def side(self) -> int:
-        return self.bins + 2 * math.ceil(self.radius - self.bins / 2 - 0.5)
+        return self._side_around(self.radius)
+
+    @property
+    def frame_side(self) -> int:
+        return self._side_around(self.field_of_view) if self.wide else self.bins
+
+    def _side_around(self, radius: float) -> int:
+        return self.bins + 2 * math.ceil(radius - self.bins / 2 - 0.5)
 
     def disc(self, radius: float | None = None) -> Array:
         """The pixels of the grid within a radius; by default, those that are unknowns."""
@@ -49,8 +57,8 @@ class ParallelBeam:
 
     @cached_property
     def frame(self) -> tuple[slice, slice]:
-        start = (self.side - self.bins) // 2
-        return (slice(start, start + self.bins),) * 2
+        start = (self.side - self.frame_side) // 2
+        return (slice(start, start + self.frame_side),) * 2
 
     @cached_property
     def outside(self) -> Array:

@@ -6,17 +6,19 @@ from pathlib import Path
 from mpibreg.engine.central.resume import as_it_began
 from mpibreg.engine.job import Job
 from mpibreg.option import Given
-from mpibreg.runlog.reader import Run, records
+from mpibreg.report.comparison import Comparison
+from mpibreg.runlog.reader import Run, dataset, records
+from mpibreg.tomography.angles import is_file
 from mpibreg.tomography.job import volume_job
 from mpibreg.tomography.layouts import open_scan
 from mpibreg.tomography.options import ReconstructOptions
-from mpibreg.tomography.scan import FILES, is_file, scan_of_files
+from mpibreg.tomography.scan import FILES, scan_of_files, word_for
 from mpibreg.tomography.volume import SlabRow
 
 
 def files(given: Given) -> dict[str, str]:
     named = {role: given[role] for role in ("angles", *FILES, "data") if role in given}
-    return {role: os.path.abspath(spec) for role, spec in named.items() if is_file(spec) and spec != "nan"}
+    return {role: os.path.abspath(spec) for role, spec in named.items() if not word_for(role, spec) and is_file(spec)}
 
 
 def other_files(given: Given) -> list[Path]:
@@ -36,3 +38,12 @@ def describe(run: Run) -> list[str]:
     solved = sum(row.last - row.first for row in records(run, "slabs", SlabRow) if not row.reach)
     slices = f"{solved:,} of {run.attrs['image']['shape'][0]:,} slices, from {run.attrs['first_slice']} on"
     return [f"scan        axis at bin {run.attrs['center']:.2f}; {slices}"]
+
+
+def compare(run: Run) -> Comparison | None:
+    if "center" not in run.attrs or not (before := dataset(run, "preview/before")):
+        return None
+    title = "Data" if run.attrs["settings"].get("quick") else "Filtered back-projection"
+    return Comparison(
+        before[0], dataset(run, "image")[run.attrs["richest"]], dataset(run, "preview/residual")[0], True, title
+    )

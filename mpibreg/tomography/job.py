@@ -12,11 +12,12 @@ from mpibreg.engine.worker.cores import Place
 from mpibreg.errors import InputError
 from mpibreg.settings import Settings
 from mpibreg.threads import Threads
+from mpibreg.tomography.calibration import Calibration
 from mpibreg.tomography.options import ReconstructOptions
 from mpibreg.tomography.scan import Scan
 from mpibreg.tomography.slabs import Slabs
 from mpibreg.tomography.survey import survey
-from mpibreg.tomography.volume import Calibration, Volume
+from mpibreg.tomography.volume import Volume
 
 
 def volume_job(scan: Scan, options: ReconstructOptions) -> Job:
@@ -24,23 +25,26 @@ def volume_job(scan: Scan, options: ReconstructOptions) -> Job:
         raise InputError(
             "reconstruct runs fast on the scan's own grid, so it takes no --algorithm, --geometry or --shape."
         )
+    if options.quick:
+        options = options.replace(smooth=0, edge=None, epsilon=None, penalty=None)
     volume = Volume(scan, options, Settings.of(options.replace(shape=scan.shape)))
 
     def calibrate(logged: Mapping[str, Any], observer: Observer) -> Calibration:
         if "center" in logged:
-            calibration = Calibration(*(logged[name] for name in Calibration._fields))
+            calibration = Calibration.logged(logged, scan)
         else:
-            observer.stage("finding the axis", nan)
-            found = survey(scan, Threads(options.threads or len(Place.here().cores)))
-            calibration = Calibration(*found, None if volume.whole.tuned else float(options.smooth))
+            threads = Threads(options.threads or len(Place.here().cores))
+            calibration = survey(scan, threads, lambda stage: observer.stage(stage, nan))
+            calibration = replace(calibration, smooth=None if volume.whole.tuned else float(options.smooth))
         for note in dict.fromkeys(scan.notes):
             observer.warn(note)
-        return calibration if volume.wants_edge else calibration._replace(edge=None)
+        return calibration if volume.wants_edge else replace(calibration, edge=None)
 
-    described = asdict(replace(scan.coordinates, axes="ZYX", header="")) | {"shape": scan.shape}
-    return SurveyedJob(
-        volume.whole,
-        calibrate,
-        lambda calibration: QueueJob(volume.whole, Slabs(volume, calibration)),
-        attributes={"image": json.dumps(described), "first_slice": scan.slices.start},
-    )
+    def described(side: int) -> dict[str, Any]:
+        image = asdict(replace(scan.coordinates, axes="ZYX", header="")) | {"shape": (len(scan.slices), side, side)}
+        return {"image": json.dumps(image), "first_slice": scan.slices.start}
+
+    def slabs(found: Calibration) -> QueueJob:
+        return QueueJob(volume.whole, Slabs(volume, found), attributes=described(found.beam(scan).frame_side))
+
+    return SurveyedJob(volume.whole, calibrate, slabs, attributes=described(scan.bins))

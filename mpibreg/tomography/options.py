@@ -1,32 +1,69 @@
 """The options of `reconstruct`."""
 
+import contextlib
+import math
 from typing import Any
 
 from mpibreg.option import UNRECORDED, Command, Option, Options, Spelled, source, switch
 from mpibreg.options import Output, SolverOptions, Terminal, defining
-from mpibreg.values import AUTO, count, from_zero, span
+from mpibreg.values import AUTO, Refused, count, from_zero, positive, span
+
+_SINGLE_FROM = 1e-5  # the least --tol for which single precision will do
+_STEEPEST = 60.0  # degrees. Beyond that the axis lies sideways
+
+
+def _finite(value: Any) -> float:
+    with contextlib.suppress(ValueError, TypeError):
+        if math.isfinite(found := float(value)):
+            return found
+    raise Refused("must be a finite number")
+
+
+def _tilt(value: Any) -> float:
+    if abs(degrees := _finite(value)) > _STEEPEST:
+        raise Refused(f"must be within ±{_STEEPEST:g} degrees (for an axis along the rows, give --sideways)")
+    return degrees
 
 
 class Scanning(Options):
     title = "the scan"
-    flat: Option[Any] = source("flat fields, or their level; without, the scan is line integrals")
+    flat: Option[Any] = source("flat fields, their level, auto (from the air), or none (line integrals)")
     dark: Option[Any] = source("dark fields, or their level")
     center: Option[float | None] = defining(
-        None, from_zero, "the rotation axis, counted from 0 (default: found)", "BIN", in_older_logs=UNRECORDED
+        None, from_zero, "the rotation axis in the middle row, from 0 (default: found)", "BIN", in_older_logs=UNRECORDED
     )
+    tilt: Option[float | None] = defining(
+        None, _tilt, "of the axis; positive if its bin grows with the row (default: found)", "DEGREES"
+    )
+    sideways: Option[bool] = switch("the axis lies along the images' rows", changes_problem=True)
     slices: Spelled[tuple[int | None, int | None]] = Spelled(
         (None, None), span, "only these, with the last left out", "FIRST:LAST"
     )
     keep_rings: Option[bool] = switch("leave the detector's stripes in", changes_problem=True, in_older_logs=UNRECORDED)
+    keep_outliers: Option[bool] = switch("leave zingers and bad frames in", changes_problem=True)
+    quick: Option[bool] = switch("filtered back-projection, with the same corrections", changes_problem=True)
+    bin: Option[int] = defining(1, count, "add up N × N pixels first", "N")
     slab: Option[int | None] = Option(None, count, "the most slices that a rank holds (default: 4 to 32)", "N")
 
 
-class ReconstructOptions(Scanning, SolverOptions):
+class Distances(Options):
+    title = "fan and cone beams (default: as in the file; else parallel)"
+    pixel_size: Option[float | None] = defining(None, positive, "of the detector", "MM")
+    source_axis: Option[float | None] = defining(None, positive, "from the source to the rotation axis", "MM")
+    source_detector: Option[float | None] = defining(None, positive, "from the source to the detector", "MM")
+    middle_row: Option[float | None] = defining(None, _finite, "the row that the central ray meets", "ROW")
+
+
+class ReconstructOptions(Scanning, Distances, SolverOptions):
     loss: Option[Any] = SolverOptions.loss.but(default="least-squares", help="or poisson, for emission")
     smooth: Option[float | str] = SolverOptions.smooth.but(default=AUTO)
     algorithm: Option[str] = SolverOptions.algorithm.but(default="fast")
     # F is mostly the noise's own. At this --tol it ends about 1e-3 above its minimum, and the error is level there.
     tol: Option[float] = SolverOptions.tol.but(default=0.1)
+
+    @property
+    def precision(self) -> str:
+        return self.storage or ("float32" if self.tol >= _SINGLE_FROM else "float64")
 
 
 class ScanFiles(Options):
@@ -36,14 +73,14 @@ class ScanFiles(Options):
 
 COMMAND = Command(
     "mpibreg.tomography.command",
-    "turn a parallel-beam scan into a volume, with nothing to tune",
+    "turn a scan into a volume, with nothing to tune",
     "SCAN -o FILE",
     (
         "mpibreg reconstruct scan.h5 -o volume.tif",
-        "mpibreg reconstruct 'view_*.tif' --flat flats.tif --angles 0:180 --slices 500:508 -o look.tif",
+        "mpibreg reconstruct 'view_*.tif' --flat flats.tif --angles 0:180 --quick --bin 2 -o look.tif",
     ),
     (ScanFiles, ReconstructOptions, Output, Terminal),
     positional=("data",),
-    everyday=("output", "slices", "angles", "flat", "dark", "center", "smooth", "resume", "overwrite"),
+    everyday=("output", "quick", "bin", "slices", "angles", "flat", "dark", "center", "smooth", "resume", "overwrite"),
     unlisted=("algorithm", "geometry", "shape", "step", "grace", "balance", "drop_stalled", "log_every"),
 )

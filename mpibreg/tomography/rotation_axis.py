@@ -1,49 +1,105 @@
-"""Where the rotation axis falls on the detector, and whether the object fits. Arrays are (view, slice, bin)."""
+"""Where the rotation axis falls on the detector, in each of some rows. Arrays are (view, row, bin)."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.tomography import signals
 from mpibreg.tomography.beam import gaps
+from mpibreg.tomography.consistency import Moments
 
 _NEAR = 3.0  # usual gaps between views, up to which a view is interpolated or extrapolated
 _BLUR = 1.0  # bins; it rounds the best match off, so that a parabola fits it
-_LEAST_OVERLAP = (0.5, 0.1)  # of the detector, between a view and its opposite: for half a turn, and for a whole one
-# The squared difference of opposite views, over their variance. Past the first, one pair is too noisy to beat the
-# centre of mass. Past the second, even many pairs do not show the axis.
-_CLOSE_MATCH, _POOR_MATCH = 0.003, 0.2
-_FEW_PAIRS = 3
-_RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, and in bins
-_CUT_OFF = 0.01  # of the highest line integral: what an end must see for there to be a margin
-_CHANCE = 3.0  # standard deviations of the noise there
-_MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is that part
+_LEAST_OVERLAP = 0.5  # of the detector, between a view and its opposite, in half a turn
+_FEWEST_SHARED = 5  # bins that they share, in a whole turn
+_MOST_PAIRS = 128
+_POOR_MATCH = 0.2  # the squared difference of opposite views, over their variance
+_RIVAL = 1.5  # the match elsewhere is so many times worse, for a poor one to show the axis all the same
+_SURE = 0.3  # bins: the standard error of an axis that is not in doubt
+_LEAST_ERROR = 0.04  # bins: what stripes and the detector's sampling leave of it in any case
+_AGREEMENT = 3.0  # standard errors
+_LEAST_SHIFT, _CHANCE = 0.15, 4.0  # a tilt moves the end rows by so many bins, and by so many standard errors
 
 
-def find_center(sinogram: Array, angles: Vector) -> tuple[float, bool]:
-    """In bins, and whether it is sure. Opposite views are mirror images, and the centre of mass moves on a sine."""
-    center, mismatch, bins = 0.0, np.inf, sinogram.shape[2]
-    if pairs := _opposite_views(sinogram, angles):
-        center, mismatch = _mirror(*pairs, _LEAST_OVERLAP[len(pairs[0]) > angles.size / 2])
-    whole, views = not margin(sinogram), sinogram.sum(axis=1)
-    if pairs and mismatch < (_CLOSE_MATCH if whole and len(pairs[0]) < _FEW_PAIRS else _POOR_MATCH):
-        return center, True
-    if (masses := views.sum(axis=1)).min() > 0 and angles.size > 2 and (whole or not pairs):
-        sines = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-        if 0 <= (center := float(np.linalg.lstsq(sines, views @ np.arange(bins) / masses)[0][0])) <= bins - 1:
-            return center, whole
-    return (center if pairs and 0 < center < bins - 1 else (bins - 1) / 2), False
+class Sighting(NamedTuple):
+    """For each row: the axis, its standard error, and what the best axis leaves unexplained."""
+
+    centers: Vector
+    errors: Vector
+    misfits: Vector
 
 
-def margin(sinogram: Array, both_sides: bool = True) -> float:
-    """The pixels of unknowns that are needed around the field of view, from what the detector's ends see."""
-    rim = int(np.clip(_RIM * sinogram.shape[2], 1, _WIDEST_RIM))
-    ends = np.array([sinogram[..., :rim].mean(axis=2), sinogram[..., -rim:].mean(axis=2)])
-    together = max(1, len(sinogram) // 12)
-    noise = _CHANCE * np.median(np.abs(np.diff(ends, axis=1))) / np.sqrt(together)
-    ends = ndimage.uniform_filter1d(ends, together, axis=1).max(axis=(1, 2)) - noise
-    top = float(np.quantile(sinogram[:: max(1, len(sinogram) // 32)], 0.99))
-    part = float(ends.max() if both_sides else ends.min()) / top if top > 0 else 0.0
-    return float(np.ceil(np.clip(part, *_MARGINS) * sinogram.shape[2])) if part > _CUT_OFF else 0.0
+class Line(NamedTuple):
+    center: float  # in row 0
+    slope: float
+    sure: bool
+
+
+def sight(sinogram: Array, angles: Vector, is_whole: bool) -> Sighting:
+    """Opposite views are mirror images. If few are opposite, the moments of an object that `is_whole` say more."""
+    pairs = _opposite_views(sinogram, angles)
+    if not pairs:
+        return _by_moments(sinogram, angles, is_whole)
+    mirrored = _mirror(*pairs, many=(many := len(pairs[0]) > angles.size / 4))
+    if many or not is_whole:
+        return mirrored
+    # Moments are the more precise, but a flat field that has drifted smoothly misleads them.
+    moments = _by_moments(sinogram, angles, is_whole)
+    agree = np.abs(moments.centers - mirrored.centers) < _AGREEMENT * np.hypot(mirrored.errors, _LEAST_ERROR)
+    centers, errors = np.where(agree & np.isfinite(moments.errors), moments[:2], mirrored[:2])
+    return Sighting(centers, errors, mirrored.misfits + moments.misfits)
+
+
+def _by_moments(sinogram: Array, angles: Vector, is_whole: bool) -> Sighting:
+    bins, found = sinogram.shape[2], []
+    moments, sines = Moments(angles, bins), np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    for views in np.moveaxis(sinogram, 1, 0).astype(float):
+        masses = views.sum(axis=1)
+        if angles.size < 4 or masses.min() <= 0:
+            found.append(((bins - 1) / 2, np.inf, 0.0))
+            continue
+        start = np.linalg.lstsq(sines, views @ np.arange(bins) / masses)[0][0]  # the centre of mass moves on a sine
+        center, error, left = moments.best_center(views, float(np.clip(start, 0, bins - 1)))
+        found.append((center, error if is_whole else max(error, bins), left))
+    return Sighting(*np.array(found).T)
+
+
+def line_through(seen: Sighting, rows: Array, bins: int, slope: float | None = None) -> Line:
+    """A fit that a few wrong rows do not move. Unless the slope is given, it is zero where it could be chance."""
+    usable = np.isfinite(seen.errors)
+    if not usable.any():
+        return Line((bins - 1) / 2 - (slope or 0.0) * float(np.mean(rows)), slope or 0.0, False)
+    centers, rows, errors = seen.centers[usable], rows[usable], np.hypot(seen.errors[usable], _LEAST_ERROR)
+    if slope is None:
+        slope = 0.0
+        if rows.size > 1:
+            first, second = np.triu_indices(rows.size, 1)
+            apart = rows[second] - rows[first]
+            start = _weighted_median(
+                (centers[second] - centers[first]) / apart, apart / np.hypot(errors[first], errors[second])
+            )
+            weights, spread = _trusted(centers - start * rows, errors)
+            off = rows - np.average(rows, weights=weights)
+            fitted = float((weights * off) @ centers / (weights @ off**2))
+            error = spread / np.sqrt(weights @ off**2) * (1 + 2 / (rows.size - 1))  # few rows say little of the spread
+            if abs(fitted) > max(_CHANCE * error, 2 * _LEAST_SHIFT / np.ptp(rows)):
+                slope = fitted
+    weights, spread = _trusted(centers - slope * rows, errors)
+    center = float(np.average(centers - slope * rows, weights=weights))
+    return Line(center, slope, bool(spread / np.sqrt(weights.sum()) < _SURE))
+
+
+def _trusted(centers: Vector, errors: Vector) -> tuple[Vector, float]:
+    """Their weights, and by how many times they scatter more than their errors say."""
+    off = (centers - _weighted_median(centers, 1 / errors)) / errors
+    spread = max(signals.robust_size(off), 1.0)
+    return 1 / errors**2 / (1 + (off / (3 * spread)) ** 4), spread
+
+
+def _weighted_median(values: Vector, weights: Vector) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
 
 
 def _opposite_views(sinogram: Array, angles: Vector) -> tuple[Array, Array] | None:
@@ -53,7 +109,7 @@ def _opposite_views(sinogram: Array, angles: Vector) -> tuple[Array, Array] | No
     below = np.searchsorted(turns, (turns + np.pi) % (2 * np.pi), "right") - 1
     beyond = (turns + np.pi - turns[below]) % (2 * np.pi)
     if (seen := (after[below] <= min(near, 1.0)) | (beyond < 1e-5)).any():
-        part = (beyond / after[below])[seen, None, None]
+        part = (beyond / after[below])[seen, None, None].astype(views.dtype)
         return views[seen], (1 - part) * views[below[seen]] + part * views[(below[seen] + 1) % turns.size]
     # Half a turn stops just short of its first view. Both ends are carried on to the middle of the gap.
     last, count = int(after.argmax()), turns.size
@@ -65,22 +121,46 @@ def _opposite_views(sinogram: Array, angles: Vector) -> tuple[Array, Array] | No
     return one[None], other[None]
 
 
-def _mirror(these: Array, those: Array, least_overlap: float) -> tuple[float, float]:
-    """The axis about which they match best, and the mismatch there. A convolution tries every axis at once."""
-    bins = these.shape[2]
-    these, those = (ndimage.gaussian_filter1d(each.reshape(-1, bins), _BLUR) for each in (these, those))
+def _mirror(these: Array, those: Array, many: bool) -> Sighting:
+    """The axis about which they match best. A convolution tries every axis at once."""
+    bins, together = these.shape[2], -(-len(these) // _MOST_PAIRS)
+    these, those = (
+        signals.blurred(signals.block_means(each, together, 0).astype(float), _BLUR) for each in (these, those)
+    )
+    size = signals.quick_length(2 * bins)
 
     def convolved(one: Array, other: Array) -> Array:
-        return fft.irfft(fft.rfft(one, 2 * bins) * fft.rfft(other, 2 * bins))[..., :-1]
+        """Summed over the pairs."""
+        return np.fft.irfft((np.fft.rfft(one, size) * np.fft.rfft(other, size)).sum(axis=0), size)[:, : 2 * bins - 1]
 
-    ones = np.ones(bins)
-    overlap, squares = convolved(ones, ones), convolved((these**2 + those**2).sum(axis=0), ones)
-    differences = squares - 2 * convolved(these, those).sum(axis=0)
-    variance = squares - (convolved(these + those, ones) ** 2).sum(axis=0) / (2 * overlap)
-    usable = (overlap >= least_overlap * bins) & (variance > 1e-9 * squares.max())
-    mismatch = np.where(usable, differences / np.where(usable, variance, 1), np.inf)
-    at = int(mismatch.argmin())
-    if not (0 < at < mismatch.size - 1 and usable[at - 1 : at + 2].all()):
-        return at / 2, np.inf
-    low, middle, high = mismatch[at - 1 : at + 2]
-    return (at + (low - high) / (2 * (low + high - 2 * middle) or 1.0)) / 2, float(middle)
+    def within(values: Array) -> Array:
+        """The sum over the bins that are shared about each axis."""
+        sums = np.cumsum(values, axis=-1)
+        return np.concatenate([sums, sums[..., -1:] - sums[..., :-1]], axis=-1)
+
+    count = len(these) * within(np.ones(bins))
+    squares, sums = within((these**2 + those**2).sum(axis=0)), within((these + those).sum(axis=0))
+    # The beam may have changed between the views, so a constant difference does not count.
+    differences = (squares - 2 * convolved(these, those) - within((these - those).sum(axis=0)) ** 2 / count) / count
+    variance = (squares - sums**2 / (2 * count)) / count
+    shared = count >= len(these) * (_FEWEST_SHARED if many else _LEAST_OVERLAP * bins)
+    found = []
+    for own, spread in zip(np.maximum(differences, 0), variance):
+        usable = shared & (spread > 1e-9 * spread.max())
+        mismatch = np.where(usable, own / np.where(usable, spread, 1), np.inf)
+        at = int(mismatch.argmin())
+        while 0 < at < own.size - 1 and usable[at] and min(own[at - 1], own[at + 1]) < own[at]:
+            at += 1 if own[at + 1] < own[at - 1] else -1
+        if not (0 < at < own.size - 1 and usable[at - 1 : at + 2].all()) or not (
+            bend := own[at - 1 : at + 2] @ (1, -2, 1)
+        ):
+            found.append(((bins - 1) / 2, np.inf, 0.0))
+            continue
+        rival = mismatch[np.abs(np.arange(own.size) - at) > max(8, bins // 8)].min(initial=np.inf)
+        clear = mismatch[at] < _POOR_MATCH or (many and rival > _RIVAL * mismatch[at])
+        # The blur ties about this many bins' noise together.
+        error = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * own[at] / (2 * bend * count[at]))
+        found.append(
+            ((at + (own[at - 1] - own[at + 1]) / (2 * bend)) / 2, error if clear else max(error, bins), own[at])
+        )
+    return Sighting(*np.array(found).T)

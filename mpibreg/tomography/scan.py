@@ -1,163 +1,225 @@
-"""A scan to reconstruct: its angles, and the line integrals of any slices with their weights."""
+"""A scan to reconstruct: its angles and its detector, and the line integrals of any rows with their weights."""
 
 import math
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mpibreg import values
-from mpibreg.arrays import Array, Vector
+from mpibreg.arrays import Array
 from mpibreg.errors import InputError
-from mpibreg.formats.files import locate, open_array, reading
+from mpibreg.formats.digest import digest_of
+from mpibreg.formats.files import reading
 from mpibreg.formats.stored import InMemory, Sliced, Stored
-from mpibreg.model.losses import CountLoss, Loss
+from mpibreg.model.losses import CountLoss, LeastSquares, Loss
 from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.sources import held
 from mpibreg.settings import loss_of
-from mpibreg.tomography import flat_fields
-from mpibreg.tomography.layouts import Angles, Raw, open_frames, open_scan
-from mpibreg.tomography.options import ReconstructOptions, Scanning
+from mpibreg.tomography.angles import angles_of, in_radians, is_file
+from mpibreg.tomography.corrections import fields
+from mpibreg.tomography.layouts import Angles, Raw, check_evenly_spread, open_frames, open_scan
+from mpibreg.tomography.options import ReconstructOptions
+from mpibreg.tomography.sinograms import Sinograms
+from mpibreg.values import AUTO
 
 FILES = ("flat", "dark", "mask", "weights", "background", "support", "x0")
+WORDS = {("mask", "nan"), ("flat", AUTO), ("flat", "none")}
+"""What those options take beside files and numbers."""
+_OF_THE_VOLUME = ("support", "x0")
 _LEAST_BINS = 4
-_TURNS = 2.05 * np.pi  # angles that span no more, with no unit given, are radians
-_BRIGHT_RIM = 1.2  # times the middle of the detector: the beam is brighter beside an object than behind it
-
-
-class Sinograms(NamedTuple):
-    """(view, slice, bin). What is not to be used has no weight."""
-
-    values: Array
-    weights: Array
-    background: Array
-
-    def filled(self) -> Array:
-        return flat_fields.filled(self.values - self.background, self.weights > 0)
+_SINGLE_RANGE = 1e12  # within this factor of 1, single precision holds the squares of the values
+_TILTED_REACH = 0.02  # of the detector's width: the rows beyond the wanted ones that a tilt of 2° draws on
 
 
 class Scan:
-    """`others` may have a mask, weights and a background for the views, and a support and an x0 for the volume."""
+    """`others` may have a mask, weights and a background for the views, and a support and an x0 for the volume.
 
-    def __init__(self, raw: Raw, others: dict[str, Stored], options: Scanning, loss: Loss) -> None:
+    `rows`, `bins` and `slices` count binned pixels, and the options and `setup` the detector's own.
+    """
+
+    def __init__(self, raw: Raw, others: dict[str, Stored], options: ReconstructOptions, loss: Loss) -> None:
         self.name, self.options, self.loss, self.notes = raw.views.name, options, loss, list(raw.views.notes)
-        if len(raw.views.shape) not in (2, 3) or raw.views.shape[-1] < _LEAST_BINS:
-            raise InputError(
-                f"{self.name} has shape {raw.views.shape}, but a scan is (view, slice, bin) or (view, bin)."
-            )
-        self.is_flat, self.coordinates = len(raw.views.shape) == 2, raw.views.coordinates
-        shape = (raw.views.shape[0], 1 if self.is_flat else raw.views.shape[1], raw.views.shape[-1])
-        self.views, self.bins = _fitted(raw.views, shape, "the scan"), shape[2]
-        self.angles = self._radians(raw.angles, shape)
-        self.flat, self.dark = (each and _fields(each, shape) for each in (raw.flat, raw.dark))
-        self.slices = range(shape[1])[slice(*options.slices)]
+        self.setup = raw.setup._replace(
+            **{name: options.given[name] for name in options.given.keys() & raw.setup._fields}
+        )
+        stored, size, sideways = raw.views.shape, options.bin, self.setup.sideways
+        if len(stored) not in (2 + sideways, 3) or stored[-1 - sideways] < _LEAST_BINS:
+            forms = "(view, bin, slice) with --sideways" if sideways else "(view, slice, bin) or (view, bin)"
+            raise InputError(f"{self.name} has shape {stored}, but a scan is {forms}.")
+        self.is_flat, stored = len(stored) == 2, (stored[0], 1 if len(stored) == 2 else stored[1], stored[-1])
+        self.angles = in_radians(raw.angles, self.name, stored, self.notes)
+        self.own_rows, self.own_bins = stored[:0:-1] if sideways else stored[1:]
+        self.rows, self.bins = max(self.own_rows // size, 1), self.own_bins // size
+        self.own_slices = range(self.own_rows)[slice(*options.slices)]
+        self.slices = range(self.rows)[self.own_slices.start // size : -(-self.own_slices.stop // size)]
         self.shape = (len(self.slices), self.bins, self.bins)
-        self.others = {
-            role: _fitted(stored, (shape[1], *self.shape[1:]), "the volume")
-            if role in ("support", "x0")
-            else _fitted(stored, shape, "the scan")
-            for role, stored in others.items()
-        }
-        self._check(shape[1])
+        self._check(raw, others)
+        spacing = raw.views.coordinates.spacing
+        if options.pixel_size:
+            spacing = dict.fromkeys("ZYX", 1000 * options.pixel_size)
+        unit = "um" if options.pixel_size else raw.views.coordinates.unit
+        self.coordinates = replace(raw.views.coordinates, spacing=self._voxel(spacing), unit=unit)
 
-    def _check(self, slices: int) -> None:
-        options, counts = self.options, isinstance(self.loss, CountLoss)
-        if not self.slices or (options.slices[1] or 0) > slices:
-            raise InputError(f"--slices must lie within the {slices:,} of {self.name}: from 0:1 to 0:{slices}.")
-        if options.center is not None and options.center > self.bins - 1:
+        reach = math.ceil(_TILTED_REACH * self.own_bins) + 4 * size
+        near = range(max(self.own_slices.start - reach, 0), min(self.own_slices.stop + reach, self.own_rows))
+        raw = raw.ready_for(near, 1 + sideways)
+        self.raw, self.near, self.opened = raw, near, others
+        self.notes += [note for note in raw.views.notes if note not in self.notes]
+        upright = _transposed if sideways else lambda frames: frames
+        self.views = upright(_fitted(raw.views, stored, "the scan"))
+        self.flat, self.dark = (each and upright(_fields(each, stored)) for each in (raw.flat, raw.dark))
+        self.others = {
+            role: self._volume(each) if role in _OF_THE_VOLUME else upright(_fitted(each, stored, "the scan"))
+            for role, each in others.items()
+        }
+
+    @property
+    def finds_flat(self) -> bool:
+        return word_for("flat", self.options.flat) == AUTO
+
+    @property
+    def is_transmission(self) -> bool:
+        return bool(self.flat) or self.finds_flat
+
+    @property
+    def is_correctable(self) -> bool:
+        """Counts that are fitted as such must stay whole and as they were measured."""
+        return isinstance(self.loss, LeastSquares)
+
+    def to_binned(self, position: float) -> float:
+        return (position + 0.5) / self.options.bin - 0.5
+
+    def to_own(self, position: float) -> float:
+        return (position + 0.5) * self.options.bin - 0.5
+
+    def _check(self, raw: Raw, others: dict[str, Stored]) -> None:
+        options, counts, rows = self.options, isinstance(self.loss, CountLoss), self.own_rows
+        if not self.own_slices or (options.slices[1] or 0) > rows:
+            raise InputError(f"--slices must lie within the {rows:,} of {self.name}: from 0:1 to 0:{rows}.")
+        if self.bins < _LEAST_BINS or not self.slices:
+            left = f"{self.bins} bins" if self.slices else "none of those slices"
+            raise InputError(f"--bin {options.bin} leaves {left} of {self.name}. Give a smaller one.")
+        if options.center is not None and options.center > self.own_bins - 1:
             raise InputError(
-                f"--center {options.center:g} is not on the detector, whose bins are 0 to {self.bins - 1}."
+                f"--center {options.center:g} is not on the detector, whose bins are 0 to {self.own_bins - 1}."
             )
-        if counts and (self.flat or self.dark):
+        if counts and (raw.flat or raw.dark or self.finds_flat):
             raise InputError(
                 f"{self.name} has flat or dark fields, as for transmission. --loss {self.loss.name} is for emission."
             )
-        if counts and "weights" in self.others:
-            raise InputError(f"--weights goes with --loss least-squares, not {self.loss.name}.")
-        if self.dark and not self.flat:
-            raise InputError(f"{self.name} has dark fields but no flat field. Give --flat a file or a number.")
+        for name, is_given in (("weights", "weights" in others), ("tilt", options.tilt)):
+            if counts and is_given:
+                raise InputError(f"--{name} goes with --loss least-squares, not {self.loss.name}.")
+        if raw.dark and not (raw.flat or self.finds_flat):
+            raise InputError(f"{self.name} has dark fields but no flat field. Give --flat a file, a number or auto.")
 
-    def _radians(self, angles: Angles | None, shape: tuple[int, ...]) -> Vector:
-        if angles is None:
-            raise InputError(f"{self.name} does not say at which angles it was taken. Give --angles, such as 0:180.")
-        name, given, unit = angles
-        if given.size != shape[0]:
-            turned = " Its views must be the first axis: transpose it." * (given.size in shape[1:])
-            turned = turned or f" Pick one column, as in {name}:1." * (given.size % shape[0] == 0)
-            raise InputError(f"{name} has {given.size:,} angles, but {self.name} has {shape[0]:,} views.{turned}")
-        if not np.isfinite(given).all() or not np.ptp(given):
-            raise InputError(f"{name} must hold finite angles that are not all the same.")
-        small = np.ptp(given) <= _TURNS
-        if unit.startswith("rad") and np.ptp(given) > 90 or (unit.startswith("deg") and small):
-            span = f"{np.ptp(given):.3g} {'degrees' if small else 'radians'}"
-            self.notes.append(
-                f"{name} spans {span}. If that is the wrong unit, the result is wrong: give other angles."
-            )
-        elif small and not unit.startswith("rad"):
-            self.notes.append(f"{name} gives no unit and spans {np.ptp(given):.3g}, so it is taken for radians.")
-        return given if unit.startswith("rad") or (small and not unit.startswith("deg")) else np.radians(given)
+    def _voxel(self, pixel: dict[str, float]) -> dict[str, float]:
+        """A slice's pixels are as wide as the detector's bins, and slices are as far apart as its rows."""
+        along, across = ("Y", "X") if self.setup.sideways else ("X", "Y")
+        width, height = pixel.get(along), pixel.get(across, pixel.get(along))
+        if not (width and height):
+            return {}
+        size = self.options.bin
+        return {"Z": height * min(size, self.own_rows), "Y": width * size, "X": width * size}
 
-    def read(self, first: int, last: int) -> Sinograms:
-        """The slices are counted among those that are wanted."""
-        counts, dark = self._part(self.views, first, last), 0.0
-        if self.flat:
+    def _volume(self, stored: Stored) -> Stored:
+        """It may have the wider side that an offset axis gives the result."""
+        side = (
+            stored.shape[-1] if stored.shape[-1] > self.bins and (stored.shape[-1] - self.bins) % 2 == 0 else self.bins
+        )
+        return _fitted(stored, (self.rows, side, side), "the volume")
+
+    def read(
+        self,
+        first: int,
+        last: int,
+        bad_flats: Sequence[int] = (),
+        bad_darks: Sequence[int] = (),
+        level: float = 1.0,
+        keep_zingers: bool = False,
+    ) -> Sinograms:
+        """These rows, in new arrays. `level` is the flat field for --flat auto. Only the fields lose their zingers."""
+        counts, size = self.frames(self.views, first, last), self.options.bin
+        usable = self.frames(self.others["mask"], first, last) == 0 if "mask" in self.others else None
+        if self.is_transmission:
+            mean = (lambda frames: frames.mean(axis=0)) if keep_zingers else fields.mean_without_zingers
             flat, dark = (
-                self._part(each, first, last).mean(axis=0) if each else 0.0 for each in (self.flat, self.dark)
+                mean(np.delete(self.frames(each, first, last), list(bad), axis=0)) if each else np.array(otherwise)
+                for each, bad, otherwise in ((self.flat, bad_flats, level), (self.dark, bad_darks, 0.0))
             )
-            sinogram, weights = flat_fields.line_integrals(counts, np.asarray(flat), np.asarray(dark))
+            values, weights, _ = fields.line_integrals(self._compact(counts), flat, dark, usable, size)
         else:
-            sinogram, weights = counts, np.isfinite(counts) * 1.0
-        if "mask" in self.others:
-            weights *= self.other("mask", first, last) == 0
+            known = np.isfinite(counts) if usable is None else np.isfinite(counts) & usable
+            values = self._compact(self._checked("data", counts, ~known, first))
+            weights = known.astype(values.dtype)
+            if size > 1:
+                values, weights = fields.binned(values, size), fields.binned(weights, size)
+                values, weights = values / np.maximum(weights, 1) * self._summed(), weights / weights.max(initial=1)
+                weights = weights if self.is_correctable else np.floor(weights)
         if "weights" in self.others:
-            given = self.other("weights", first, last)
+            given = self.frames(self.others["weights"], first, last)
             if not ((given >= 0) & (given < np.inf)).all():
                 raise InputError(f"{self.others['weights'].name}: a weight must be a finite number from 0 up.")
-            weights = np.where(weights > 0, given, 0.0)
-        arrays = {
-            "data": sinogram,
-            "background": self.other("background", first, last) if "background" in self.others else np.zeros(1),
-        }
-        for role, array in arrays.items():
-            stored = InMemory(f"{self.others.get(role, self.views).name}, from slice {self.slices[first]} on", array)
-            masked = (weights == 0).ravel() if array.shape == weights.shape else None
-            arrays[role] = checked_vector(stored, array.ravel(), role, self.loss, self.notes, masked).reshape(
-                array.shape
-            )
-        return Sinograms(arrays["data"], weights, arrays["background"])
+            weights = self._compact(np.where(weights > 0, fields.binned(given, size), 0.0))
+        if "background" not in self.others:
+            return Sinograms(values, weights)
+        background = self.frames(self.others["background"], first, last)
+        background = self._checked(
+            "background", background, (weights == 0) if size == 1 else ~np.isfinite(background), first
+        )
+        return Sinograms(
+            values, weights, fields.binned(background, size) * self._summed() / size / min(size, self.own_rows)
+        )
 
-    def other(self, role: str, first: int, last: int) -> Array:
-        return self._part(self.others[role], first, last, axis=int(role not in ("support", "x0")))
+    def _summed(self) -> int:
+        """By how much a binned value exceeds the mean: counts are added up, and line integrals are averaged."""
+        return 1 if self.is_correctable else self.options.bin * min(self.options.bin, self.own_rows)
 
-    def refuse_raw_counts(self, sinogram: Array) -> None:
-        profile = sinogram.mean(axis=(0, 1))
-        rim, middle = min(profile[0], profile[-1]), profile[self.bins // 4 : -(self.bins // 4)].mean()
-        if not self.flat and middle > 0 and rim > _BRIGHT_RIM * middle:
-            raise InputError(
-                f"{self.name} is brighter at both ends than in the middle, so it holds the light that came through, "
-                "not line integrals. Give --flat: the flat fields, or their level, which is 1 for normalised data."
-            )
+    def _checked(self, role: str, array: Array, masked: Array, first: int) -> Array:
+        stored = InMemory(f"{self.others.get(role, self.views).name}, from slice {first * self.options.bin} on", array)
+        return checked_vector(stored, array.ravel(), role, self.loss, self.notes, masked.ravel()).reshape(array.shape)
+
+    def _compact(self, array: Array) -> Array:
+        """A copy in single precision, where that loses nothing that matters."""
+        size = np.fmax(np.fmax.reduce(array, None), -np.fmin.reduce(array, None))
+        fits = self.options.precision == "float32" and not (0 < size < 1 / _SINGLE_RANGE or size > _SINGLE_RANGE)
+        return array.astype(np.float32 if fits and self.is_correctable else float)
+
+    def frames(self, stored: Stored, first: int, last: int) -> Array:
+        """The detector's own pixels in these rows."""
+        size = self.options.bin
+        return _part(stored, first * size, min(last * size, self.own_rows), axis=1)
+
+    def planes(self, role: str, first: int, last: int) -> Array:
+        """Of the support or of x0."""
+        return _part(self.others[role], first, last, axis=0)
+
+    def digest(self) -> str:
+        """Of all the input that the result depends on."""
+        others = (each for role, stored in sorted(self.opened.items()) if role != "x0" for each in (role, stored))
+        return digest_of(self.raw.digest(self.near, 1 + self.setup.sideways), *others)
 
     def checksum(self) -> str:
-        """Of the options, and the first, middle and last slices. Reading them all would keep rank 0 for long."""
-        options = self.options
-        digest = zlib.crc32(repr((self.slices, options.center, options.keep_rings)).encode() + self.angles.tobytes())
-        for z in sorted({0, len(self.slices) // 2, len(self.slices) - 1}):
-            parts = [self._part(each, z, z + 1) for each in (self.views, self.flat, self.dark) if each]
-            for part in parts + [self.other(role, z, z + 1) for role in sorted(self.others.keys() - {"x0"})]:
+        """Of the options, and the first, middle and last slices. It is what logs of version 0.2 are known by."""
+        options, wanted = self.options, self.own_slices
+        digest = zlib.crc32(repr((wanted, options.center, options.keep_rings)).encode() + self.angles.tobytes())
+        for z in sorted({wanted[0], wanted[len(wanted) // 2], wanted[-1]}):
+            parts = [_part(each, z, z + 1, axis=1) for each in (self.views, self.flat, self.dark) if each]
+            for role in sorted(self.others.keys() - {"x0"}):
+                at = min(z // options.bin, self.rows - 1) if role == "support" else z
+                parts.append(_part(self.others[role], at, at + 1, axis=int(role != "support")))
+            for part in parts:
                 digest = zlib.crc32(np.ascontiguousarray(part).data, digest)
         return f"{digest:016x}"
-
-    def _part(self, stored: Stored, first: int, last: int, axis: int = 1) -> Array:
-        box = [slice(0, size) for size in stored.shape]
-        box[axis] = slice(self.slices.start + first, self.slices.start + last)
-        with reading(stored.name):
-            return stored.region(tuple(box))
 
 
 def scan_of_files(spec: str, angles: str | None, options: ReconstructOptions) -> Scan:
     """Each file that the options name replaces that part of the scan's own file."""
     raw = open_scan(spec)
+    if angles and not is_file(angles):
+        check_evenly_spread(raw.views)
     return _scan(raw._replace(angles=angles_of(angles, raw.views.shape[0])) if angles else raw, options)
 
 
@@ -169,36 +231,36 @@ def scan_of_arrays(sinogram: Any, angles: Any, options: ReconstructOptions) -> S
 
 
 def _scan(raw: Raw, options: ReconstructOptions) -> Scan:
-    given, loss = {role: options.given[role] for role in FILES if role in options.given}, loss_of(options)
-
     def opened(role: str, each: Any) -> Stored:
         if isinstance(each, str) and is_file(each):
             return open_frames(each, role)
         return held(f"--{role}", float(each) if isinstance(each, str) and ":" not in each else each)(None)
 
-    # NaN is always left out, so that mask says nothing.
-    others = {role: opened(role, each) for role, each in given.items() if (role, str(each).lower()) != ("mask", "nan")}
-    return Scan(
-        raw._replace(flat=others.pop("flat", raw.flat), dark=others.pop("dark", raw.dark)), others, options, loss
-    )
+    given = {role: options.given[role] for role in FILES if role in options.given}
+    others = {role: opened(role, each) for role, each in given.items() if not word_for(role, each)}
+    if "flat" in given:
+        raw = raw._replace(flat=others.pop("flat", None), flat_times=None)
+    if "dark" in given or word_for("flat", options.flat) == "none":
+        raw = raw._replace(dark=others.pop("dark", None), dark_times=None)
+    return Scan(raw, others, options, loss_of(options))
 
 
-def is_file(spec: str) -> bool:
-    """Or else a number, or a range of them."""
-    try:
-        return bool(locate(spec))
-    except InputError:
-        return not values.are_numbers(spec)
+def word_for(role: str, given: Any) -> str | None:
+    return given.lower() if isinstance(given, str) and (role, given.lower()) in WORDS else None
 
 
-def angles_of(spec: str, count: int) -> Angles:
-    if is_file(spec):
-        with reading(spec):
-            return Angles(spec, open_array(spec, "angles", count).whole().ravel())
-    if spec.count(":") != 1:
-        raise InputError(f"--angles takes a file, or FIRST:LAST in degrees such as 0:180, not {spec!r}.")
-    first, last = map(float, spec.split(":"))
-    return Angles("--angles", np.linspace(first, last, count, endpoint=False), "degrees")
+def _part(stored: Stored, first: int, last: int, axis: int) -> Array:
+    box = [slice(0, size) for size in stored.shape]
+    box[axis] = slice(first, last)
+    with reading(stored.name):
+        return stored.region(tuple(box))
+
+
+def _transposed(frames: Stored) -> Stored:
+    def read(parts: tuple[slice, ...]) -> Array:
+        return np.ascontiguousarray(frames.region((parts[0], parts[2], parts[1])).swapaxes(1, 2))
+
+    return Sliced(frames.name, (frames.shape[0], frames.shape[2], frames.shape[1]), frames.dtype, read)
 
 
 def _fields(stored: Stored, shape: tuple[int, ...]) -> Stored:

@@ -25,9 +25,9 @@ from mpibreg.threads import Threads
 from mpibreg.tomography import search
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.fit import USUAL_ROUNDS, Effort, Fit, Prior
-from mpibreg.tomography.scan import Sinograms
 from mpibreg.tomography.seams import suits_the_quick_solver
 from mpibreg.tomography.shear import ShearProjector
+from mpibreg.tomography.sinograms import Sinograms
 
 _SOFTNESS = 0.7  # bins: the blur of the start, which takes out most of the noise that smoothing will
 _SINGLE_RANGE = 1e13  # within this factor of 1, single precision holds the products of line integrals and weights

@@ -10,7 +10,7 @@ from mpibreg.problems.sources import Source
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.projector import Projector, spectrum
-from mpibreg.tomography.scan import Sinograms
+from mpibreg.tomography.sinograms import Sinograms
 
 
 class SlabSource(Source):

@@ -11,8 +11,10 @@ from mpibreg.engine.pieces import WORST_FIRST, Context, Pieces
 from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.writer import Writer
 from mpibreg.tomography import seams
+from mpibreg.tomography.calibration import Calibration
+from mpibreg.tomography.findings import Checks, findings
 from mpibreg.tomography.seams import Seams, Slab
-from mpibreg.tomography.volume import Calibration, SlabRow, SlabTask, SolvedSlab, Volume
+from mpibreg.tomography.volume import SlabRow, SlabTask, SolvedSlab, Volume
 
 _STRAIN = 0.1  # of --tol times one slice's share of F: a fall that is worth another solve
 _MENDING = 0.15  # about the part of the work that goes on seams
@@ -20,7 +22,12 @@ _MENDING = 0.15  # about the part of the work that goes on seams
 
 class Slabs(Pieces[SlabTask, SolvedSlab]):
     def __init__(self, volume: Volume, calibration: Calibration) -> None:
-        self.volume, self.scan, self.calibration, self.beam = volume, volume.scan, calibration, volume.beam(calibration)
+        self.volume, self.scan, self.calibration, self.beam = (
+            volume,
+            volume.scan,
+            calibration,
+            calibration.beam(volume.scan),
+        )
         self.count, self.tol = self.scan.shape[0], volume.options.tol
         self.seams, self.rows, self.statuses = Seams(self.count), list[SlabRow](), set[str]()
 
@@ -29,16 +36,16 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
 
     def identity(self) -> Identity:
         rows = self.scan.angles.size * math.prod(self.scan.shape[:2])
-        return Identity(rows, math.prod(self.scan.shape), self.scan.checksum())
+        return Identity(rows, math.prod(self.scan.shape), self.scan.checksum(), digest=self.scan.digest())
 
     def open(self, log: Writer, workers: int) -> None:
-        shape, precision = self.scan.shape, self.volume.precision
+        shape, precision = (self.count, self.beam.frame_side, self.beam.frame_side), self.volume.options.precision
         log.check_space(math.prod(shape) * np.dtype(precision).itemsize // 8, vectors=1)
         log.plan("image", shape, precision, (1, *shape[1:]))
         if outside := int(self.beam.outside.sum()):
             log.plan("margin", (self.count, outside), precision, (1, outside))
         self.log, self.table = log, log.table("slabs", SlabRow)
-        self.workers = workers
+        self.workers, self.checks = workers, Checks(log, self.count)
         self.most = self.scan.options.slab or seams.thickness(self.count, self.beam.side**2, workers)
         for row in self.table.rows:
             self._record(row, earlier=True)
@@ -57,7 +64,9 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
             return None
         self.seams.taken.add(slab)
         around = range(max(slab.first - 1, 0), min(slab.last + 1, self.count)) if slab.reach else ()
-        return SlabTask(slab, self.calibration, {z: self._plane(z).astype(self.volume.precision) for z in around})
+        return SlabTask(
+            slab, self.calibration, {z: self._plane(z).astype(self.volume.options.precision) for z in around}
+        )
 
     def light(self, task: SlabTask) -> SlabTask:
         return task._replace(planes={})
@@ -80,6 +89,10 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
             for name, part in zip(("image", "margin"), self.beam.split(plane)):
                 if part.size:
                     self.log.patch(name, (slice(z, z + 1),), part[None])
+        for name, image in answer.preview._asdict().items() if answer.preview else ():
+            self.log.plan(f"preview/{name}", (1, *image.shape), "f4")
+            self.log.patch(f"preview/{name}", (slice(0, 1),), image[None])
+        self.checks.add(slab, answer.tally, answer.misfit)
         self.table.append(row)
         self._record(row)
 
@@ -121,17 +134,5 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
         return result if math.isnan(bound) else replace(result, lower_bound=bound, gap=gap)
 
     def findings(self) -> Findings:
-        found, slabs = self.calibration, sum(not row.reach for row in self.rows)
-        mended = len(self.rows) - slabs
-        lines = (
-            f"axis        at bin {found.center:.2f}"
-            + "; the object reaches beyond the detector's view" * bool(found.margin),
-            f"slices      {self._solved():,} of {self.count:,}; slabs {slabs:,}, seams mended {mended:,}",
-            *(
-                [f"smooth      {found.smooth:.3g}, chosen from the data"]
-                if found.smooth and self.volume.whole.tuned
-                else []
-            ),
-        )
-        attributes = {name: math.nan if value is None else value for name, value in found._asdict().items()}
-        return Findings(lines, attributes=attributes | {"tuned": found.smooth is not None})
+        is_solved = self.is_done() and self.statuses <= set(SOLVED)
+        return findings(self.volume, self.calibration, self.checks, self._solved(), is_solved)

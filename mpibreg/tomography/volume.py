@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,23 +10,22 @@ from mpibreg.arrays import Array, Vector
 from mpibreg.engine.pieces import Context
 from mpibreg.model.roughness import Roughness
 from mpibreg.settings import Settings
+from mpibreg.threads import Threads
+from mpibreg.tomography import extent, misfit
 from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.calibration import Calibration
+from mpibreg.tomography.corrections import steps
 from mpibreg.tomography.options import ReconstructOptions
-from mpibreg.tomography.scan import Scan, Sinograms
+from mpibreg.tomography.scan import Scan
 from mpibreg.tomography.seams import Slab
+from mpibreg.tomography.sinograms import Sinograms, in_turn
 
-_SINGLE_FROM = 1e-5  # the least --tol for which single precision will do
+if TYPE_CHECKING:
+    from mpibreg.tomography.slab_solve import SlabSolution
 
-
-class Calibration(NamedTuple):
-    """What is found out once, and holds for every slab."""
-
-    center: float
-    margin: float
-    edge: float | None  # δ, where none was given and one is wanted
-    richest: int
-    smooth: float | None = None
-    epsilon: float | None = None
+_NO_BEST_SMOOTH = (
+    "The search for the smoothness ran to the end of its range. If the result is blurred or noisy, give --smooth."
+)
 
 
 class SlabTask(NamedTuple):
@@ -51,11 +50,21 @@ class SlabRow:
     after: float = 0.0
 
 
+class Preview(NamedTuple):
+    """One slice, for `mpibreg plot`."""
+
+    before: Array  # its filtered back-projection, or the data if that is the result
+    residual: Array  # in standard deviations of the noise, as (view, bin)
+
+
 class SolvedSlab(NamedTuple):
     row: SlabRow
     x: Array
     calibration: Calibration  # with the β and ε that were used
     path: tuple[tuple[float, float], ...]
+    tally: steps.Tally
+    misfit: misfit.Misfit
+    preview: Preview | None
 
 
 @dataclass(frozen=True)
@@ -65,36 +74,78 @@ class Volume:
     whole: Settings
 
     @property
-    def precision(self) -> str:
-        return self.options.storage or ("float32" if self.options.tol >= _SINGLE_FROM else "float64")
-
-    @property
     def wants_edge(self) -> bool:
         smoothed = self.whole.objective.roughness and not self.whole.objective.of_counts
         return bool(smoothed) and not self.options.given.keys() & {"edge", "penalty"}
 
-    def beam(self, calibration: Calibration) -> ParallelBeam:
-        return ParallelBeam(self.scan.angles, self.scan.bins, calibration.center, calibration.margin)
-
     def settings(self, calibration: Calibration, slices: int, support: Array | None = None) -> Settings:
-        side, options = self.beam(calibration).side, self.whole.options
+        side, options = calibration.beam(self.scan).side, self.whole.options
         if self.whole.objective.roughness:
             found = {name: getattr(calibration, name) for name in ("edge", "smooth", "epsilon")}
             options = options.replace(**{name: value for name, value in found.items() if value is not None})
         return Settings.of(options.replace(shape=(slices, side, side)), support)
 
     def solve(self, task: SlabTask, context: Context) -> SolvedSlab:
+        (slab, calibration, _), scan, beam = task, self.scan, task.calibration.beam(self.scan)
+        said, rows = len(scan.notes), (scan.slices.start + slab.first, scan.slices.start + slab.last)
+        context.progress("reading and correcting", 0.0)
+        with context.stop.interrupting():
+            data, tally = self._corrected(calibration, beam, *rows)
+        context.report.notes += scan.notes[said:]
+        support = np.broadcast_to(beam.disc(), (slab.last - slab.first, beam.side, beam.side))
+        if "support" in scan.others:
+            support = support & (_on_the_grid(scan.planes("support", *rows), beam) != 0)
+        at = calibration.richest - slab.first
+        shown, preview = slice(at, at + 1) if 0 <= at < len(support) else slice(0), None
+        path: tuple[tuple[float, float], ...] = ()
+        if self.options.quick:
+            context.progress("back-projecting", 0.5)
+            row, x = SlabRow(*slab, 0.0, "settled", math.nan, math.nan), self._quickly(data, beam, support, context)
+            # Projecting every slice again would double the time, so one stands for all.
+            data, predicted, shown = data.rows(shown), _projected(x[shown], beam, context), slice(0, shown.stop and 1)
+        else:
+            row, found = self._fitted(task, data, support, context)
+            x, predicted, path = found.x, found.predicted, found.path
+            if found.smooth is not None:
+                doubts = calibration.doubts + (_NO_BEST_SMOOTH,) * found.search_ran_out
+                calibration = replace(calibration, smooth=found.smooth, epsilon=found.epsilon, doubts=doubts)
+        of_counts = self.whole.objective.of_counts
+        fit = misfit.measure(data, predicted, scan.angles, of_counts) if predicted.size else misfit.Misfit()
+        if shown.stop and self.options.log and not slab.reach:
+            one = data.rows(shown)
+            before = (
+                one.filled()[in_turn(scan.angles), 0]
+                if self.options.quick
+                else beam.split(self._quickly(one, beam, support[shown], context)[0])[0]
+            )
+            preview = Preview(before, misfit.in_deviations(one, predicted[:, shown], scan.angles, of_counts)[:, 0])
+        return SolvedSlab(row, x.astype(self.options.precision, copy=False), calibration, path, tally, fit, preview)
+
+    def _corrected(
+        self, calibration: Calibration, beam: ParallelBeam, first: int, last: int
+    ) -> tuple[Sinograms, steps.Tally]:
+        if calibration.flaws is None:
+            from mpibreg.tomography import released
+
+            return released.corrected(self.scan, beam.center, first, last), steps.Tally()
+        data, tally = steps.corrected(self.scan, calibration.flaws, calibration.axis, first, last)
+        if calibration.body_radius:
+            data = Sinograms(extent.within(data.filled(), beam, calibration.body_radius), data.weights)
+        return data, tally
+
+    def _quickly(self, data: Sinograms, beam: ParallelBeam, support: Array, context: Context) -> Array:
+        from mpibreg.tomography.slab_solve import quick_slab
+
+        x = quick_slab(data, beam, Threads(context.threads)) * support
+        return np.maximum(x, 0) if self.options.nonnegative else x
+
+    def _fitted(
+        self, task: SlabTask, data: Sinograms, support: Array, context: Context
+    ) -> tuple[SlabRow, "SlabSolution"]:
         from mpibreg.tomography.slab_solve import SlabProblem, solve_slab
 
-        (slab, calibration, planes), scan, beam = task, self.scan, self.beam(task.calibration)
-        shape, said = (slab.last - slab.first, beam.side, beam.side), len(scan.notes)
-        with context.stop.interrupting():
-            data = self._read(slab, beam)
-        context.report.notes += scan.notes[said:]
-        support = np.broadcast_to(beam.disc(), shape)
-        if "support" in scan.others:
-            support = support & (_widened(scan.other("support", *slab[:2]), beam) != 0)
-        settings = self.settings(calibration, shape[0], support)
+        (slab, calibration, planes), scan, beam = task, self.scan, task.calibration.beam(self.scan)
+        settings = self.settings(calibration, len(support), support)
         around = (slab.first - 1, slab.first, slab.last - 1, slab.last)
         previous, first, last, following = (planes[z].astype(float).ravel() if z in planes else None for z in around)
         if roughness := settings.objective.roughness:
@@ -104,28 +155,28 @@ class Volume:
         if slab.reach:
             start = np.array([planes[z] for z in range(slab.first, slab.last)])
         elif "x0" in scan.others:
-            start = _widened(scan.other("x0", *slab[:2]), beam)
+            start = _on_the_grid(scan.planes("x0", scan.slices.start + slab.first, scan.slices.start + slab.last), beam)
         richest = calibration.richest - slab.first
-        found = solve_slab(SlabProblem(data, beam, settings, self.precision, start, bool(slab.reach), richest), context)
-        if found.smooth is not None:
-            calibration = calibration._replace(smooth=found.smooth, epsilon=found.epsilon)
+        found = solve_slab(
+            SlabProblem(data, beam, settings, self.options.precision, start, bool(slab.reach), richest), context
+        )
         change, bound = (found.objective - found.first, 0.0) if slab.reach else (found.objective, found.lower_bound)
         before = _strain(roughness, previous, first, found.x[0].astype(float).ravel())
         after = _strain(roughness, following, last, found.x[-1].astype(float).ravel())
-        row = SlabRow(*slab, self.options.tol, found.status, change, bound, found.passes, before, after)
-        return SolvedSlab(row, found.x.astype(self.precision, copy=False), calibration, found.path)
-
-    def _read(self, slab: Slab, beam: ParallelBeam) -> Sinograms:
-        from mpibreg.tomography import rings
-
-        data = self.scan.read(slab.first, slab.last)
-        if self.scan.flat and not self.scan.options.keep_rings:
-            data = data._replace(values=data.values - rings.stripes(data.filled(), beam.center))
-        return data
+        return SlabRow(*slab, self.options.tol, found.status, change, bound, found.passes, before, after), found
 
 
-def _widened(frames: Array, beam: ParallelBeam) -> Array:
-    return np.pad(frames, ((0, 0), *[(beam.frame[0].start,) * 2] * 2), "edge")
+def _projected(x: Array, beam: ParallelBeam, context: Context) -> Array:
+    from mpibreg.tomography.shear import ShearProjector
+
+    return ShearProjector(beam, Threads(context.threads)).forward(x.astype(np.float32)) if x.size else x
+
+
+def _on_the_grid(planes: Array, beam: ParallelBeam) -> Array:
+    more = (beam.side - planes.shape[-1]) // 2
+    return (
+        planes[:, -more:more, -more:more] if more < 0 else np.pad(planes, ((0, 0), (more, more), (more, more)), "edge")
+    )
 
 
 def _strain(roughness: Roughness | None, neighbour: Vector | None, old: Vector | None, new: Vector) -> float:

@@ -14,9 +14,10 @@ from mpibreg.cli.main import main as command
 from mpibreg.deconvolution.problem import example
 from mpibreg.problems import examples
 from mpibreg.threads import Threads
-from mpibreg.tomography import flat_fields
 from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.corrections import fields
 from mpibreg.tomography.projector import Projector
+from mpibreg.tomography.sinograms import mended
 
 from bench.problems.scenes import bell, shoot
 
@@ -51,8 +52,7 @@ def draw_a_scan(side=256, slices=8):
         with h5py.File(f"{folder}/scan.h5") as file, mpibreg.open_run(f"{folder}/volume.log.h5") as run:
             counts, flat, dark, degrees = (file["exchange"][n][:] for n in ("data", "data_white", "data_dark", "theta"))
             beam = ParallelBeam(np.radians(degrees), side, run.attrs["center"])
-    integrals, weights = flat_fields.line_integrals(counts, flat.mean(0), dark.mean(0))
-    sinogram = flat_fields.filled(integrals, weights > 0)
+    sinogram = mended(fields.line_integrals(counts * 1.0, flat.mean(0), dark.mean(0)), beam.angles).values
     filtered, z = Projector(beam, slices, Threads(1)).filtered_back_projection(sinogram, 0.7), slices // 2
     white = np.quantile(volume[z], 0.995)
     panels = {

@@ -7,11 +7,11 @@ from skimage.transform import iradon
 
 import mpibreg
 from mpibreg.threads import Threads
-from mpibreg.tomography import rings
 from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.corrections import rings
 from mpibreg.tomography.ellipsoids import Ellipsoid, exposed, line_integrals, sampled, specimen
 from mpibreg.tomography.projector import Projector
-from mpibreg.tomography.rotation_axis import find_center
+from mpibreg.tomography.rotation_axis import line_through, sight
 
 from helpers import distance, read_log
 
@@ -43,7 +43,8 @@ def of_counts(frames, degrees=HALF_TURN, **options):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_axis_is_found(scheme):
     sinogram = noisy(shot(SCHEMES[scheme], 128, 2, 66.3, 0.9)[0])
-    assert find_center(sinogram, np.radians(SCHEMES[scheme])) == (pytest.approx(66.3, abs=0.2), True)
+    seen = sight(sinogram, np.radians(SCHEMES[scheme]), is_whole=True)
+    assert line_through(seen, np.arange(2), 128) == (pytest.approx(66.3, abs=0.2), 0, True)
 
 
 @pytest.mark.parametrize(("unit", "noise"), [(1, 0), (1e-9, 0.05), (1e12, 0.2)])
@@ -97,7 +98,7 @@ def test_rings_are_suppressed_but_a_tube_on_the_axis_is_kept():
     assert distance(of_counts(frames), truth) < 0.7 * distance(of_counts(frames, keep_rings=True), truth)
     tube = [Ellipsoid(level, (0, 0, 0), (9, radius, radius)) for level, radius in ((0.02, 40), (-0.02, 37), (0.1, 2))]
     sinogram = noisy(line_integrals(tube, np.radians(HALF_TURN), 1, 129, 61.2), 0.01)
-    assert np.abs(rings.stripes(sinogram, 61.2)).max() < 0.01
+    assert np.abs(rings.stripes(sinogram, np.radians(HALF_TURN), 61.2)).max() < 0.01
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_rings_are_suppressed_but_a_tube_on_the_axis_is_kept():
 def test_a_wide_object_has_no_bright_rim(degrees, center):
     sinogram = line_integrals([Ellipsoid(0.02, (0, 3, -2), (9, 47, 44))], np.radians(degrees), 1, 65, center)
     image = mpibreg.reconstruct(noisy(sinogram, 0.01)[:, 0], degrees, center=center if center == 32 else None)
-    radius = np.hypot(*np.mgrid[-32:33, -32:33])
+    radius = np.hypot(*(np.indices(image.shape) - len(image) // 2))
     assert image[(radius > 29) & (radius < 32)].mean() == pytest.approx(image[radius < 10].mean(), rel=0.1)
     assert image[radius < 32].mean() == pytest.approx(0.02, rel=0.2)
 

@@ -14,8 +14,8 @@ from skimage.transform import iradon
 
 import mpibreg
 from mpibreg.threads import Threads
-from mpibreg.tomography import flat_fields, rings
 from mpibreg.tomography.beam import ParallelBeam
+from mpibreg.tomography.corrections import fields, rings
 from mpibreg.tomography.ellipsoids import exposed, line_integrals, sampled, specimen
 from mpibreg.tomography.projector import Projector
 
@@ -73,7 +73,7 @@ def _command(scan, folder):
 
 def _integrals(frames):
     flat, dark = (frames[name].mean(axis=0) for name in ("data_white", "data_dark"))
-    return flat_fields.line_integrals(frames["data"], flat, dark)[0]
+    return fields.line_integrals(frames["data"] * 1.0, flat, dark)[0]
 
 
 def _phantom(seed, photons, folder, side=256, slices=32):
@@ -136,7 +136,12 @@ def _rings(drift, side=256):
         offsets = np.broadcast_to((sinogram - clean).mean(axis=0), clean[:, 0].shape)
         return f"{np.linalg.norm(iradon(offsets.T, degrees)) / np.linalg.norm(iradon(clean[:, 0].T, degrees)):.3f}"
 
-    return f"{drift:.0%}", left(seen), left(seen - rings.stripes(seen, side // 2)), left(sorted_out)
+    return (
+        f"{drift:.0%}",
+        left(seen),
+        left(seen - rings.stripes(seen, np.radians(degrees), side // 2)),
+        left(sorted_out),
+    )
 
 
 def _memory(slices, folder, side=512):

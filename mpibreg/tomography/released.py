@@ -1,9 +1,11 @@
-"""A detector pixel whose gain has drifted adds the same to every view, and that draws a ring."""
+"""The one correction of version 0.2, for logs that it began: they must be finished with the problem that they had."""
 
 import numpy as np
 from scipy import ndimage
 
 from mpibreg.arrays import Array
+from mpibreg.tomography.scan import Scan
+from mpibreg.tomography.sinograms import Sinograms, mended
 
 _GROUPS, _FEWEST_VIEWS = 12, 24
 _FEWEST_BINS = 48  # on a narrower detector the object's own outline is as fine as a stripe
@@ -13,7 +15,17 @@ _OUTLIER = 4.0  # standard deviations
 _SIGMAS = 1.4826  # in the median absolute deviation
 
 
-def stripes(sinogram: Array, center: float) -> Array:
+def corrected(scan: Scan, center: float, first: int, last: int) -> Sinograms:
+    data = mended(scan.read(first, last, keep_zingers=True), scan.angles)
+    if not scan.flat or scan.options.keep_rings:
+        return data
+    sinogram = np.where(data.weights.any(axis=2, keepdims=True), data.filled(), 0.0)
+    for view in np.flatnonzero(~data.weights.any(axis=(1, 2))):
+        sinogram[view] = sinogram[view - 1]
+    return data._replace(values=data.values - _stripes(sinogram, center))
+
+
+def _stripes(sinogram: Array, center: float) -> Array:
     """Each pixel's offset, as (slice, bin). It is the fine detail that most directions share.
 
     Something round on the axis shows in all views too, but on both sides of it, and is left alone.

@@ -1,0 +1,48 @@
+"""The angles of a scan's views, from a file or a range, in whichever unit they come."""
+
+import numpy as np
+
+from mpibreg import values
+from mpibreg.arrays import Vector
+from mpibreg.errors import InputError
+from mpibreg.formats.files import locate, open_array, reading
+from mpibreg.tomography.layouts import Angles
+
+_TURNS = 2.05 * np.pi  # angles that span no more, with no unit given, are radians
+
+
+def is_file(spec: str) -> bool:
+    """Or else a number, or a range of them."""
+    try:
+        return bool(locate(spec))
+    except InputError:
+        return not values.are_numbers(spec)
+
+
+def angles_of(spec: str, count: int) -> Angles:
+    if is_file(spec):
+        with reading(spec):
+            return Angles(spec, open_array(spec, "angles", count).whole().ravel())
+    if spec.count(":") != 1:
+        raise InputError(f"--angles takes a file, or FIRST:LAST in degrees such as 0:180, not {spec!r}.")
+    first, last = map(float, spec.split(":"))
+    return Angles("--angles", np.linspace(first, last, count, endpoint=False), "degrees")
+
+
+def in_radians(angles: Angles | None, scan: str, shape: tuple[int, ...], notes: list[str]) -> Vector:
+    if angles is None:
+        raise InputError(f"{scan} does not say at which angles it was taken. Give --angles, such as 0:180.")
+    name, given, unit = angles
+    if given.size != shape[0]:
+        turned = " Its views must be the first axis: transpose it." * (given.size in shape[1:])
+        turned = turned or f" Pick one column, as in {name}:1." * (given.size % shape[0] == 0)
+        raise InputError(f"{name} has {given.size:,} angles, but {scan} has {shape[0]:,} views.{turned}")
+    if not np.isfinite(given).all() or not np.ptp(given):
+        raise InputError(f"{name} must hold finite angles that are not all the same.")
+    small = np.ptp(given) <= _TURNS
+    if unit.startswith("rad") and np.ptp(given) > 90 or (unit.startswith("deg") and small):
+        span = f"{np.ptp(given):.3g} {'degrees' if small else 'radians'}"
+        notes.append(f"{name} spans {span}. If that is the wrong unit, the result is wrong: give other angles.")
+    elif small and not unit.startswith("rad"):
+        notes.append(f"{name} gives no unit and spans {np.ptp(given):.3g}, so it is taken for radians.")
+    return given if unit.startswith("rad") or (small and not unit.startswith("deg")) else np.radians(given)

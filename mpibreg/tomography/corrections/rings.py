@@ -1,0 +1,93 @@
+"""A detector pixel whose gain has drifted adds the same to every view. That stripe draws a ring in the slice.
+
+The mean of all views is the object's outline, which is smooth, plus the stripes, which are not. So the stripes are
+fitted to the mean's second differences, as three parts: a small offset in every bin, a large one in a few, and a few
+steps, which are the edges of wide stripes. Where the object itself could have bent the mean, as the wall of a tube
+does, the second differences count for little.
+"""
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.tomography import signals
+from mpibreg.tomography.sinograms import in_turn
+
+FEWEST_VIEWS, FEWEST_BINS = 24, 48  # on a narrower detector the object's own outline is as fine as a stripe
+_GROUPS = 24  # of neighbouring views. A stripe is the same in all of them, and the object is not
+_CLIP = 2.0  # standard deviations: the most by which one group can move the mean
+_NEIGHBOURS = 2.0  # bins: the σ over which a variance is averaged
+_CHANCE = 9.0  # variances of the small offsets: what they could do by themselves
+# How much of a kink, and of what both sides of the axis share, is put down to the object. These and the next were
+# chosen for the least error in the slice, on generated bodies and tubes with and without stripes.
+_KINK, _SYMMETRY = 0.5, 10.0
+_SPARSE = 3.0  # in each round a step's variance is its square over this, so that steps of under 3.5 σ die away
+_ROUNDS = 8
+_WIDEST, _WIDEST_PART = 20, 0.04  # of a wide stripe: in bins, or as a part of the detector if that is more
+
+
+def stripes(sinogram: Array, angles: Vector, center: float | None = None) -> Array:
+    """Each pixel's offset, as (row, bin). With the axis, a thin wall that is centred on it is told from a stripe."""
+    if len(sinogram) < FEWEST_VIEWS or sinogram.shape[2] < FEWEST_BINS:
+        return np.zeros(sinogram.shape[1:], sinogram.dtype)
+    means = np.array([sinogram[group].mean(axis=0) for group in np.array_split(in_turn(angles), _GROUPS)], float)
+    unit = np.abs(means).max(axis=(0, 2))[:, None] + np.finfo(float).tiny
+    means /= unit
+    bends, scatter = _shared(np.diff(means, 2))
+    usual = np.median(scatter, axis=1, keepdims=True) + 1e-20
+    small = (signals.SIGMAS * np.median(np.abs(bends), axis=1, keepdims=True)) ** 2 / 6
+    # Groups that disagree far more than usual see one large edge, so their errors do not average out.
+    doubt = scatter / _GROUPS * np.clip(scatter / (2 * usual), 1, _GROUPS) + 1e-6 * usual
+    doubt += _KINK * _kinks(means.mean(axis=0), small)
+    if center is not None:
+        doubt += _SYMMETRY * _on_both_sides(bends, center - 1, small)
+    narrow, steps = _fit(bends, doubt, small, usual / _GROUPS)
+    # A step whose partner was not found must not shift all that lies beyond it.
+    wide, reach = (
+        np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1),
+        max(_WIDEST, int(_WIDEST_PART * sinogram.shape[2])),
+    )
+    wide -= signals.blurred(signals.running_median(wide, reach), 0.3 * reach)
+    return (unit * (narrow + wide)).astype(sinogram.dtype)
+
+
+def _shared(groups: Array) -> tuple[Array, Array]:
+    """Their robust mean and variance."""
+    middle = np.median(groups, axis=0)
+    limit = _CLIP * signals.blurred(signals.SIGMAS * np.median(np.abs(groups - middle), axis=0), 1.0)
+    off = np.clip(groups - middle, -limit, limit)
+    return middle + off.mean(axis=0), signals.blurred(off.var(axis=0), _NEIGHBOURS)
+
+
+def _kinks(profile: Array, small: Array) -> Array:
+    """The object's edges change the slope for good, whereas beyond a stripe it is as before."""
+    slopes = signals.padded(signals.running_median(np.diff(profile), 2), 2, mode="edge")
+    return signals.blurred(np.maximum((slopes[:, 5:] - slopes[:, :-5]) ** 2 - _CHANCE * small, 0), 1.5)
+
+
+def _on_both_sides(bends: Array, center: float, small: Array) -> Array:
+    count = bends.shape[1]
+    soft = signals.blurred(bends, 1.2)  # the finest detail depends on where in a bin the axis falls
+    mirrored = signals.shifted(soft[:, ::-1], 2 * center - count + 1)
+    mirrored *= np.abs(2 * center - np.arange(count) - (count - 1) / 2) <= (count - 1) / 2
+    return np.maximum(signals.blurred(soft * mirrored - (soft - mirrored) ** 2, _NEIGHBOURS) - 0.3 * small, 0)
+
+
+def _fit(bends: Array, doubt: Array, small: Array, noise: Array) -> tuple[Array, Array]:
+    """The likeliest offsets and steps, given their variances, which are then renewed from them."""
+    from mpibreg.tomography.corrections.ring_loops import solve_five_bands
+
+    rows, bins = len(bends), bends.shape[1] + 2
+    of_offsets, of_steps = np.broadcast_to(small, (rows, bins)), np.broadcast_to((small + noise) / 2, (rows, bins - 1))
+    for turn in range(_ROUNDS):
+        # The covariance of the second differences has five bands.
+        low, middle, high = of_offsets[:, :-2], of_offsets[:, 1:-1], of_offsets[:, 2:]
+        diagonal = low + 4 * middle + high + of_steps[:, :-1] + of_steps[:, 1:] + doubt
+        solved = solve_five_bands(diagonal, -2 * (middle + high) - of_steps[:, 1:], high.copy(), bends)
+        pull = -np.diff(solved, prepend=0, append=0)
+        offsets, steps = of_offsets * -np.diff(pull, prepend=0, append=0), of_steps * pull
+        if turn < _ROUNDS - 2:
+            of_offsets = small + np.maximum(offsets**2 - _CHANCE * small, 0)
+            of_steps = steps**2 / (_SPARSE if turn > 1 else 1)
+        else:  # the steps that are left are fitted freely
+            of_steps = 10 * steps**2 * (steps**2 > 0.1 * (small + noise))
+    return offsets, steps

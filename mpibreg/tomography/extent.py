@@ -1,0 +1,58 @@
+"""How far the object reaches beyond what the detector sees. Arrays are (view, row, bin)."""
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.tomography import signals
+from mpibreg.tomography.beam import ParallelBeam
+
+SLIGHT = 0.05
+"""Of the highest line integrals: an end that sees less of the object than this misses too little to matter."""
+_RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, and in bins
+_CUT_OFF = 0.01  # of the highest line integral: what an end must see for the object to reach it
+_CHANCE = 3.0  # standard deviations of the noise there
+_MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is the part that the ends see
+_MOST_RADIUS = 4.0  # times the field of view's. The outline of a wider body is too flat to measure
+_ENCLOSED = 0.3  # of the highest line integral: what the ends see in most views, of a body that is all round them
+
+
+def seen_at_the_ends(sinogram: Array) -> tuple[float, float]:
+    """The most that each end sees of the object, as a part of the highest line integrals. Views are in turn."""
+    ends, reach = _ends(sinogram), len(sinogram) // 24
+    noise = _CHANCE * np.median(np.abs(np.diff(ends, axis=1))) / np.sqrt(2 * reach + 1)
+    steady = _CHANCE * signals.robust_size(np.diff(sinogram.mean(axis=0), 2)) / np.sqrt(6)  # stripes that are left
+    most = signals.running_mean(ends, reach, 1).max(axis=(1, 2)) - noise - steady
+    top = float(np.quantile(sinogram[:: max(1, len(sinogram) // 32)], 0.99))
+    low, high = (float(each / top) if each > _CUT_OFF * top > 0 else 0.0 for each in most)
+    return low, high
+
+
+def margin(seen: float, bins: int) -> float:
+    """The pixels of unknowns that are needed around the field of view."""
+    return float(np.ceil(np.clip(seen, *_MARGINS) * bins)) if seen else 0.0
+
+
+def body_radius(sinogram: Array, center: float, field_of_view: float) -> float:
+    """That of a round, even body with the same mean view, or 0 if the body is not all round the field of view."""
+    profile, t = sinogram.mean(axis=(0, 1), dtype=float), (np.arange(sinogram.shape[2]) - center) / field_of_view
+    if np.median(_ends(sinogram), axis=(1, 2)).min() < _ENCLOSED * profile.max() or profile.max() <= 0:
+        return 0.0
+    # The square of a chord is a parabola. Half a turn leaves a slope too, if the body is off the axis.
+    powers = np.stack([np.ones_like(t), -(t**2), t * (abs(t[0] + t[-1]) < 0.5)], axis=1)
+    height, bend, _ = np.linalg.lstsq(powers, (profile / profile.max()) ** 2)[0]
+    return field_of_view * float(np.sqrt(height / max(bend, height / _MOST_RADIUS**2))) if height > 0 else 0.0
+
+
+def within(sinogram: Array, beam: ParallelBeam, body: float) -> Array:
+    """Without the part of such a body that lies beyond the margin, where there are no unknowns to take it."""
+    if body <= beam.radius:
+        return sinogram
+    t = np.arange(sinogram.shape[2]) - beam.center
+    whole, inner = (2 * np.sqrt(np.maximum(radius**2 - t**2, 0)) for radius in (body, beam.radius))
+    levels = sinogram.mean(axis=(0, 2), dtype=float) / whole.mean()
+    return sinogram - (levels[:, None] * (whole - inner)).astype(sinogram.dtype)
+
+
+def _ends(sinogram: Array) -> Array:
+    rim = int(np.clip(_RIM * sinogram.shape[2], 1, _WIDEST_RIM))
+    return np.array([sinogram[..., :rim].mean(axis=2), sinogram[..., -rim:].mean(axis=2)])

@@ -1,0 +1,61 @@
+"""Filters and robust statistics along one axis. SciPy takes longer to load than a small scan takes to solve."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mpibreg.arrays import Array
+
+SIGMAS = 1.4826
+"""Standard deviations of normal noise in its median absolute value."""
+
+
+def robust_size(values: Array) -> float:
+    """The standard deviation about zero that most of the values have."""
+    return SIGMAS * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def padded(values: Array, reach: int, axis: int = -1, mode: str = "reflect") -> Array:
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (reach, reach)
+    return np.pad(values, widths, mode)  # type: ignore[call-overload]
+
+
+def running_median(values: Array, reach: int, axis: int = -1) -> Array:
+    return np.sort(sliding_window_view(padded(values, reach, axis), 2 * reach + 1, axis), axis=-1)[..., reach]
+
+
+def running_mean(values: Array, reach: int, axis: int = -1) -> Array:
+    sums = np.moveaxis(np.cumsum(padded(values, reach + 1, axis), axis, float), axis, 0)
+    means = (sums[2 * reach + 1 : -1] - sums[: -2 * reach - 2]) / (2 * reach + 1)
+    return np.moveaxis(means, 0, axis).astype(values.dtype)
+
+
+def blurred(values: Array, sigma: float, axis: int = -1) -> Array:
+    """By a Gaussian."""
+    reach = int(3 * sigma + 1)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    windows = sliding_window_view(padded(values, reach, axis, "edge"), kernel.size, axis)
+    return np.einsum("...k,k", windows, (kernel / kernel.sum()).astype(values.dtype))
+
+
+def quick_length(least: int) -> int:
+    """For a Fourier transform."""
+    return min(factor << max(0, (-(-least // factor) - 1).bit_length()) for factor in (2, 6, 10, 18))
+
+
+def shifted(values: Array, by: Array | float) -> Array:
+    """Move each line along the last axis, towards its end. Unlike interpolation, this leaves white noise white."""
+    count = values.shape[-1]
+    size = quick_length(count + 2 * int(np.abs(by).max()) + 32)
+    # The line is carried on smoothly from its end round to its start, so that no jump rings through it.
+    blend = (0.5 - 0.5 * np.cos(np.pi * np.clip(np.linspace(-1, 2, size - count), 0, 1))).astype(values.dtype)
+    waves = np.fft.rfft(np.concatenate([values, values[..., -1:] * (1 - blend) + values[..., :1] * blend], axis=-1))
+    waves *= np.exp(-2j * np.pi * np.fft.rfftfreq(size) * np.asarray(by)[..., None]).astype(waves.dtype)
+    return np.fft.irfft(waves, size)[..., :count]
+
+
+def block_means(values: Array, size: int, axis: int = -1) -> Array:
+    """What is left over at the end is dropped."""
+    lines = np.moveaxis(values, axis, -1)
+    blocks = lines[..., : lines.shape[-1] // size * size].reshape(*lines.shape[:-1], -1, size)
+    return np.moveaxis(blocks.mean(axis=-1), -1, axis)
