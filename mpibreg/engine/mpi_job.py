@@ -298,7 +298,7 @@ def _waiting_rule(pool: WorkerPool, hasty: bool) -> Callable[[int, float], bool]
 
     def is_worth_waiting_for(worker: int, waited: float) -> bool:
         silence = pool.link.silence(worker)
-        if worker in pool.away and worker in pool.busy:
+        if worker in pool.away - pool.distant and worker in pool.busy:
             return waited < _BRIEFLY
         if hasty:
             return waited < _BRIEFLY or (silence < _BRIEFLY and waited < _AT_MOST)

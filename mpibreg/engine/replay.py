@@ -98,7 +98,8 @@ class Replay:
         compiled = self.algorithm.threads(self.source.columns, self.source.entries, 1)
         smooth, holding_out = self._smoothing(rows[0][1])
         assignment = survey(self.pool, loaded, self.settings, holding_out)
-        setup = assignment.setup(self.settings.objective, smooth, numbers[0] in self.with_copies, compiled)
+        movable, subsets = numbers[0] in self.with_copies, self.run.attrs.get("affordable_subsets")
+        setup = assignment.setup(self.settings.objective, smooth, movable, compiled, affordable_subsets=subsets)
         self.method, self.objective = self.algorithm.central(setup, state), setup.objective
         self._send(self.method.start())
 

@@ -13,7 +13,7 @@ from mpibreg.errors import InputError
 from mpibreg.model.losses import Events
 from mpibreg.model.totals import Totals
 from mpibreg.operators.block import Block
-from mpibreg.operators.block_loss import BlockLoss
+from mpibreg.operators.block_loss import ANY_SUBSET, BlockLoss
 
 _TINY = 1e-300
 _TOUCHED = 1e-9  # of a row's sum: less than this is rounding
@@ -88,7 +88,9 @@ class EventLoss(BlockLoss):
 
     def renew(self, x: Vector, numbers: Array, index: int, count: int, keep: bool) -> tuple[int, Vector]:
         size, change = super().renew(x, numbers, index, count, keep)
-        if (index, count) not in self.kept_subsets:  # the gradient of s·x never changes, so it is sent once
+        if (
+            index != ANY_SUBSET and (index, count) not in self.kept_subsets
+        ):  # the gradient of s·x never changes, so it is sent once
             change += float(self.measured[self.subsets[index]].sum()) / self.counts * self.sensitivity
             self.kept_subsets.update([(index, count)] if keep else [])
         return size, change

@@ -22,6 +22,8 @@ from mpibreg.problems.measurements import NAN, Measurements
 from mpibreg.problems.partition import Partition, Shares
 
 VECTORS_IN_MEMORY = 24  # of n entries, on the central machine
+# A worker's rows of a small matrix lie scattered, and each read from a file takes as long as so many entries.
+_ENTRIES_FOR_A_READ, _READ_WHOLE = 10_000, 4_000_000
 
 
 class Rows(NamedTuple):
@@ -118,7 +120,12 @@ class MatrixSource(Source):
         if stored.shape != (self.b.size, self.columns):
             raise InputError(f"{stored.name} has changed since the run began.")
         with reading(stored.name), np.errstate(over="ignore"):
-            matrix = stored.take(rows, stored.precision(self.storage))
+            precision, total = stored.precision(self.storage), self.b.size
+            in_one_read = stored.entries <= min(_READ_WHOLE, _ENTRIES_FOR_A_READ * rows.size) and rows.size < total
+            if in_one_read and not isinstance(stored, InMemory):
+                matrix = stored.take(np.arange(total), precision)[rows]
+            else:
+                matrix = stored.take(rows, precision)
         return checked_matrix(stored, rows, matrix, self.loss, self.notes)
 
 

@@ -19,7 +19,8 @@ def test_no_arguments_solves_the_papers_problem(start, tmp_path):
     (path,) = (tmp_path / "results").iterdir()
     log = read_log(path)
     assert log["objective"] == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
-    assert log["trace/seconds"][log["trace/worker"] == 10][0] >= 0.01 * 0.999
+    rows = log["legs/rows"][9]  # an even share of 20 takes rank 10 ten times the pace
+    assert log["trace/seconds"][log["trace/worker"] == 10][0] >= 0.01 * rows / 20 * 0.999
     assert job.output.count("status ") == 1
     assert path.name in job.output
     assert "\x1b" not in job.output

@@ -74,7 +74,8 @@ def test_a_limit_on_time():
 def test_balance_gives_rows_in_proportion_to_speed(algorithm):
     options = {"slow": {3: 4, 4: 4}, "algorithm": algorithm, "max_iterations": 500, "grace": np.inf}
     simulate(PAPER.A, PAPER.b, 4, balance=True, log="run.h5", **options, **KL)
-    assert read_log("run.h5")["legs/rows"].tolist() == [50, 50, 50, 50, 80, 80, 20, 20]
+    evenly = [50] * 4 if algorithm == "async" else []  # `fast` times its workers before it starts
+    assert read_log("run.h5")["legs/rows"].tolist() == [*evenly, 80, 80, 20, 20]
 
 
 def test_balance_follows_a_lasting_change_and_ignores_a_hiccup():

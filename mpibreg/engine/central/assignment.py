@@ -69,6 +69,7 @@ class Assignment:
         movable: bool,
         threads: Threads | None,
         spectrum: Spectrum | None = None,
+        affordable_subsets: int | None = None,
     ) -> Setup:
         objective = objective.fitted_to(self.totals)
         if objective.roughness:
@@ -76,7 +77,8 @@ class Assignment:
         shares = dict(zip(self.rows, self.shares.tolist()))
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
         setup = Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
-        return replace(setup, most_subsets=self.loaded.most_subsets, groups=self.loaded.groups)
+        most = min(self.loaded.most_subsets, affordable_subsets or self.loaded.most_subsets)
+        return replace(setup, most_subsets=most, groups=self.loaded.groups)
 
 
 def load(

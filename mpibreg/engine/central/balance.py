@@ -34,7 +34,7 @@ def imbalance(pool: WorkerPool, assignment: Assignment) -> tuple[float, dict[int
         return 1.0, {}
     rows, slow = np.array(list(assignment.rows.values())), slow_links(pool, assignment)
     speeds, links = rows / usual, np.array([slow.get(worker, 0.0) for worker in assignment.rows])
-    even = _level(links, speeds, rows.sum())
+    even = level(links, speeds, rows.sum())
     shares = np.maximum(even - links, 0) * speeds
     # Rows are whole, so somebody may end up with half a row too many.
     even += 0.5 / speeds[shares > 0].min()
@@ -44,7 +44,7 @@ def imbalance(pool: WorkerPool, assignment: Assignment) -> tuple[float, dict[int
     return float(((best + links).max() + common) / (even + common)), dict(zip(assignment.rows, shares.tolist()))
 
 
-def _level(links: Vector, speeds: Vector, rows: float) -> float:
+def level(links: Vector, speeds: Vector, rows: float) -> float:
     """The time T at which Σ speed·(T − link)⁺ covers the rows. A worker whose link alone takes longer gets none."""
     order = np.argsort(links)
     return float(((rows + np.cumsum((links * speeds)[order])) / np.cumsum(speeds[order])).min())

@@ -19,6 +19,7 @@ from mpibreg.engine.central.pool import Interrupted, NotFinite, Stalled, WorkerP
 from mpibreg.engine.central.recorder import SCORE, Recorder
 from mpibreg.engine.central.serving import REASSIGN, Serving
 from mpibreg.engine.central.shares import RowShares
+from mpibreg.engine.central.timing import try_workers
 from mpibreg.engine.central.tuner import Tuner
 from mpibreg.engine.outcome import Findings, Observer, Outcome, Result
 from mpibreg.errors import InputError, Lost, RunError
@@ -103,7 +104,7 @@ class CentralMachine:
                 raise
             status = "diverged"
         result, could_balance = self.recorder.result(status), self.layout.shared and not self.row_shares.balancer
-        links = self.row_shares.slow_links | slow_links(self.pool, self.assignment)
+        links = self.row_shares.known_slow_links() | slow_links(self.pool, self.assignment)
         remarks = advice(self.pool, self.assignment, self.recorder, could_balance, links)
         if self.layout.review and status not in ("interrupted", "diverged"):
             self.recorder.commit("running")  # so that a review that fails or is cut off loses nothing
@@ -124,10 +125,14 @@ class CentralMachine:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
         start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
+        began = self.pool.link.now()
+        self.row_shares.time_links(layout.partition.rows, layout.columns, layout.entries)
+        timing = self.pool.link.now() - began
         loaded = load(self.pool, self.row_shares.shares(), bool(writer.file), meanwhile=self._prepare)
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
+        recorder.origin -= timing  # it is part of the solve, as reading is not
         whole = survey(self.pool, loaded, self.settings, holding_out=False)
         if count := whole.unexplained:
             self.observer.note(
@@ -136,6 +141,7 @@ class CentralMachine:
         if start is None:
             level = float(objective.loss.start(whole.totals))
             start = objective.geometry.admit(objective.confine(np.full(layout.columns, level)))
+        whole = self._after_a_trial(whole, objective.confine(start))
         recorder.monitor = Monitor(self.settings, objective.confine(start), whole.totals)
         recorder.facts.masked = layout.partition.rows - sum(loaded.rows.values())
         self._describe(whole)
@@ -144,6 +150,22 @@ class CentralMachine:
             return {"x": start}
         recorder.event("resume")
         return resume.restore(writer, self.settings, recorder.monitor)
+
+    def _after_a_trial(self, assignment: Assignment, x: Vector) -> Assignment:
+        """Find what a message costs against a gradient, and take rows off the workers that are plainly slow."""
+        facts, previous, loaded = self.recorder.facts, self.writer.previous, assignment.loaded
+        facts.affordable_subsets = previous.get("affordable_subsets")  # one for the whole log, so that it replays
+        alone = len(self.pool.ranks) == 1 and not self.pool.link.latency
+        if alone or not (self.algorithm.searches and loaded.entries):
+            return assignment
+        trial = try_workers(self.pool, assignment, x)
+        if not previous:
+            facts.affordable_subsets = trial.affordable_subsets(balanced=bool(self.row_shares.balancer))
+        self.assignment = assignment = replace(assignment, work=assignment.work + trial.work)
+        if not self.row_shares.follow(trial, loaded.seconds, self.layout.readable):
+            return assignment
+        balanced = self._reassign({})
+        return replace(balanced, work=balanced.work + assignment.work)
 
     def _prepare(self) -> None:
         """What the central machine can do while the workers read."""
@@ -170,7 +192,8 @@ class CentralMachine:
         """Start a leg: the method, on the rows and the β that there are now."""
         assignment, recorder, tuner, row_shares = self.assignment, self.recorder, self.tuner, self.row_shares
         movable = bool(row_shares.balancer and self.lenient and assignment.loaded.room and not row_shares.dropped)
-        setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, self.layout.spectrum)
+        spectrum, subsets = self.layout.spectrum, recorder.facts.affordable_subsets
+        setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, spectrum, subsets)
         recorder.follow(self.algorithm.central(setup, state), setup)
         recorder.count_work(assignment.work)
         recorder.stage = Stage(self.settings.options.tol, assignment.totals.strictness) if tuner.path else None

@@ -52,6 +52,10 @@ class WorkerPool:
         """When each worker that owes an answer got its order."""
         self.away: set[int] = set()
         """Stalled workers that the run goes on without."""
+        self.distant: set[int] = set()
+        """Those of them that are only behind a slow link, and hold no rows."""
+        self.overdue: dict[int, float] = {}
+        """How long the last answer of each took."""
         self.sizes: dict[int, float] = {}
         """Of each worker's last order."""
         self.speeds = Speeds(self.ranks)
@@ -88,7 +92,7 @@ class WorkerPool:
             raise Interrupted
         if self.away:
             for worker in self.away.intersection(ready):
-                del self.busy[worker]
+                self.overdue[worker] = link.now() - self.busy.pop(worker)
             return [worker for worker in ready if worker not in self.away]
         return ready
 
@@ -101,12 +105,17 @@ class WorkerPool:
         while not self.idle():
             if self.link.now() >= deadline:
                 return False
-            ready = self.wait(deadline)
-            for worker in ready:
-                del self.busy[worker]
-            if not ready:
-                self.check_stalls(allowance)
+            self.take_answers(deadline, allowance)
         return True
+
+    def take_answers(self, deadline: float, allowance: float = 0.0) -> Sequence[int]:
+        """Wait once. The workers that it returns are no longer busy."""
+        ready = self.wait(deadline)
+        for worker in ready:
+            del self.busy[worker]
+        if not ready:
+            self.check_stalls(allowance)
+        return ready
 
     def check_stalls(self, allowance: float = 0.0) -> None:
         waits, link = self._waits(), self.link

@@ -36,6 +36,7 @@ class Facts:
     smooth: float = 0.0
     tuned: bool | None = None
     epsilon: float | None = None
+    affordable_subsets: int | None = None
 
 
 class Recorder:

@@ -2,7 +2,8 @@
 
 import heapq
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from mpibreg.arrays import Vector
@@ -18,6 +19,7 @@ class MessageCost(NamedTuple):
 
     central: float = 0.0  # of the central machine, which deals with one at a time
     transit: float = 0.0  # on the way there and back
+    slow_links: Mapping[int, float] = MappingProxyType({})  # some workers' extra seconds, for each vector either way
 
 
 FREE = MessageCost()
@@ -85,7 +87,7 @@ class SimulatedLink(_InProcess):
         self, workers: Sequence[Worker], stretch: Callable[[int, int], float], cost: MessageCost = FREE
     ) -> None:
         super().__init__(workers)
-        self.cost, self.latency = cost, sum(cost)
+        self.cost, self.latency = cost, cost.central + cost.transit
         self.stretch, self.clock = stretch, 0.0
         self.counts = dict.fromkeys(self.workers, 0)
         self.arrivals: list[tuple[float, int]] = []
@@ -95,13 +97,14 @@ class SimulatedLink(_InProcess):
 
     def post(self, worker: int, message: Vector) -> None:
         busy = self.workers[worker]
-        busy.handle()
+        vectors = (message.size + busy.handle().size - 2 * m.HEAD) / busy.position.columns
         if seconds := busy.duration(0.0):
             self.counts[worker] += 1
             seconds *= self.stretch(worker, self.counts[worker])
         busy.reply.head[m.SECONDS] = seconds
         self._spend()
-        heapq.heappush(self.arrivals, (self.clock + self.cost.transit + seconds, worker))
+        transit = self.cost.transit + vectors * self.cost.slow_links.get(worker, 0.0)
+        heapq.heappush(self.arrivals, (self.clock + transit + seconds, worker))
 
     def wait(self, deadline: float) -> Sequence[int]:
         if self.arrivals[0][0] > deadline:

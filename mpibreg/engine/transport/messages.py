@@ -25,6 +25,7 @@ SCORE = 3  # a point, at which the loss of the held-out rows is wanted
 # A piece's task and its answer are pickled, and travel in chunks.
 PUT, SOLVE = 4, 5  # a chunk of the task, and the last one: the bytes and the seconds left, and the bytes sent
 GET = 6  # the next chunk of the answer
+PING = 7  # how many doubles follow. As many come back
 
 CHUNK_COLUMNS = 1 << 15
 """A message for this many columns holds half a megabyte, which keeps a link busy."""
@@ -63,7 +64,7 @@ class Message:
         self.body[:_TEXT].view(np.uint8)[: len(pickled)] = np.frombuffer(pickled, np.uint8)
         for place, vector in zip(self.after_text, vectors):
             place[:] = vector
-        return self.all[: HEAD + _TEXT + len(vectors) * self.first.size]
+        return self.all[: HEAD + (_TEXT + len(vectors) * self.first.size if vectors else -(-len(pickled) // 8))]
 
     def read_object(self) -> Any:
         return pickle.loads(self.body[:_TEXT].tobytes())

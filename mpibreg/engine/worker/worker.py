@@ -109,6 +109,8 @@ class Worker:
                 message = self._compute(kind, details)
                 self.reply.head[m.SIZE] = self.paced / self.numbers.size
                 return message
+            if kind == m.PING:
+                return self.reply.all[: m.HEAD + int(details[0])]
             if kind == m.SCORE:
                 return self._score()
             return self._load(bool(details[0])) if kind == m.LOAD else self._survey(bool(details[0]), details[1])
