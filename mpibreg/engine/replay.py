@@ -100,6 +100,7 @@ class Replay:
         assignment = survey(self.pool, loaded, self.settings, holding_out)
         movable, subsets = numbers[0] in self.with_copies, self.run.attrs.get("affordable_subsets")
         setup = assignment.setup(self.settings.objective, smooth, movable, compiled, affordable_subsets=subsets)
+        setup = replace(setup, anchored=bool(self.run.attrs.get("anchored")))
         self.method, self.objective = self.algorithm.central(setup, state), setup.objective
         self._send(self.method.start())
 

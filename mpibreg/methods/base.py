@@ -20,7 +20,7 @@ BEGIN = 10  # γ; the contribution that the worker starts from. Take a step and 
 STEP = 11
 STEP_AND_EVALUATE = 12  # a second point, to evaluate
 EVALUATE = 13  # whether to add the curvature; and for rows of another worker, its rank and the piece
-SUBSET = 14  # which subset, of how many, and whether to keep its slopes
+SUBSET = 14  # which subset, of how many, and whether to keep its slopes; and whether only AᵀA·x on it is wanted
 
 
 PIECES = 4
@@ -74,7 +74,8 @@ class Setup:
     threads: Threads | None = None  # for compiled loops; None is NumPy
     spectrum: Spectrum | None = None  # if A has one
     most_subsets: int = sys.maxsize  # that A's groups of rows and the cost of a message allow
-    groups: int = 0  # of rows that come together, on the typical worker; 0 if rows come singly
+    groups: int = 0  # of rows that come together, that the workers have for a column; 0 if rows come singly
+    anchored: bool = True  # least squares may take subset steps, which those of versions up to 0.2 did not
 
 
 class Method(Protocol):
@@ -84,6 +85,8 @@ class Method(Protocol):
     """F at the point whose evaluation the last reply completed, if it completed one."""
     curvature: Vector | None
     """An estimate of the diagonal of the loss's Hessian."""
+    worth: int
+    """How many evaluations the next one counts as. It is more than 1 where many steps come between two."""
 
     @property
     def copying(self) -> bool:

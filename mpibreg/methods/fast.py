@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpibreg.arrays import Vector
+from mpibreg.methods import anchored
 from mpibreg.methods.base import LATE, SLOW, Order, Reply, Setup, State
 from mpibreg.methods.descent import Descent
 from mpibreg.methods.dispatch import Dispatcher, Phase
@@ -36,6 +37,7 @@ class Fast:
         self.x, self.carried = self.objective.confine(state["x"]), state
         self.evaluated: Sample | None = None
         self.curvature: Vector | None = None
+        self.worth = 1
         self.subsets: SubsetSteps | None = None
         self.best: Sample | None = None
         self.descent: Descent
@@ -190,6 +192,7 @@ def load_loops(objective: Objective, threads: Threads) -> None:
             roughness=replace(objective.roughness, shape=(2,), axis_weights=(), ends=(None, None), threads=threads),
         ).fitted_to(totals).penalty(x)
     if not objective.of_counts:
+        anchored.load_loops(threads)
         Pairs((1, 2), (1.0, 1.0), threads, {}).add(Sample(0 * x, 0.0, 0 * x), Sample(x, 0.0, x), x[:0])
         return
     descent = Descent(Setup(objective, totals, 0.0, {}, threads=threads), x, x, {})

@@ -88,6 +88,7 @@ class Driver:
     def __init__(self, rule: type[AsyncCentral], setup: Setup, state: State) -> None:
         self.setup, self.rule, self.x = setup, rule(setup, state["x"]), state["x"]
         self.curvature: Vector | None = setup.totals.curvature
+        self.worth = 1
         self.evaluated: Sample | None = None
         self.probe: LossSum | None = LossSum(self.x, setup.rows)
         self.unasked: set[int] = set()

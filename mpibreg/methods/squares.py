@@ -1,4 +1,4 @@
-"""`fast` for least squares: limited-memory BFGS on the entries that are not held at zero.
+"""`fast` for least squares: subset steps where they pay, then limited-memory BFGS on the entries not held at zero.
 
 Where F is quadratic along a step, the gradients at its ends give the lowest point on it and the gradient there, for
 nothing. With no bound and no λ, those are the points of preconditioned conjugate gradients.
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.methods.anchored import FAR, AnchoredSteps, typical_sizes, worth_starting
 from mpibreg.methods.base import State
 from mpibreg.methods.descent import ARMIJO, SHORTER, UNCLIPPED
 from mpibreg.methods.dispatch import Phase
@@ -17,7 +18,7 @@ from mpibreg.methods.pairs import Pairs, pair_count
 from mpibreg.methods.scaling import Filtered, Jacobi
 from mpibreg.model.objective import Sample
 
-_FAR = 4.0  # times F at zero, from which a start is compared with zero
+_ROUND_WORTH = 4  # evaluations of the quasi-Newton steps, which gain about as much as a round of subset steps
 _LONGEST = 1e3  # times a step; a point further out would magnify the gradients' rounding
 _WHOLE = 0.6  # a clipped step is taken whole if its lowest point lies beyond this part, so that zeros stay zeros
 _SETBACKS = 8  # trials in a row that are no better than the best, after which the steps start again from that
@@ -31,8 +32,20 @@ class Trial(NamedTuple):
 
 class FastSquares(Fast):
     pairs: Pairs
+    anchored: AnchoredSteps | None = None
+
+    @property
+    def x(self) -> Vector:
+        return self.anchored.point() if self.anchored else self._x
+
+    @x.setter
+    def x(self, x: Vector) -> None:
+        self._x = x
 
     def _phases(self) -> Phase[None]:
+        self.curvature = self.setup.totals.curvature
+        if worth_starting(self.setup, self.carried):
+            yield from self._subset_steps()
         self.best = here = yield from self._first_sample()
         roughness, length, setbacks = self.objective.roughness, 1.0, 0
         while True:
@@ -51,17 +64,26 @@ class FastSquares(Fast):
             else:  # the new pair corrects the direction, so one failure need not shorten the step
                 length *= SHORTER[1] if setbacks > 1 or bend <= 0 else 1.0
 
+    def _subset_steps(self) -> Phase[None]:
+        def report(loss: Sample) -> float:
+            self.evaluated = self.objective.penalise(loss)
+            return self.evaluated.value
+
+        self.anchored = AnchoredSteps(self.setup, self.dispatcher, self.x, self.carried)
+        self.x, self.carried, self.worth = _NONE, {}, _ROUND_WORTH
+        self.x = yield from self.anchored.run(report)
+        self.anchored, self.worth = None, 1
+
     def _first_sample(self) -> Phase[Sample]:
         setup, objective = self.setup, self.objective
         self.signed = objective.geometry.box != (0.0, np.inf)
         self.curvature, best = setup.totals.curvature, (yield from self._evaluate(self.x))
         unseen = (self.curvature == 0) & bool(objective.l1 and not objective.roughness)
-        if (far := not best.value <= _FAR * setup.totals.scale) or self.columns.any(best.x[unseen]):
+        if (far := not best.value <= FAR * setup.totals.scale) or self.columns.any(best.x[unseen]):
             other = yield from self._evaluate(np.where(unseen | far, 0.0, best.x))
             best = best if best.value <= other.value else other
         self.scaling = (Jacobi if setup.spectrum is None else Filtered)(setup, self.curvature)
-        mean, size = self.columns.mean(self.curvature) or 1.0, self.columns.size(best.x)
-        level = (setup.totals.scale / mean / size) ** 0.5 or 1.0
+        (level, mean), size = typical_sizes(setup), self.columns.size(best.x)
         shape = (pair_count(size, setup.entries), best.x.size)
         self.pairs, self.carried = Pairs(shape, (level, level * mean), setup.threads, self.carried, self.columns), {}
         return best
@@ -133,6 +155,8 @@ class FastSquares(Fast):
         return np.multiply(direction, pairs.units[0], dtype=float)
 
     def state(self) -> State:
+        if self.anchored:
+            return self.anchored.state()
         return {"x": self.best.x, **self.pairs.state()} if self.best else self.carried | {"x": self.x}
 
     def _clipped(self, x: Vector, gradient: Vector, step: Vector, sides: Array | float) -> Trial:

@@ -17,6 +17,7 @@ from mpibreg.model.losses import CountLoss
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.roughness import Huber
 from mpibreg.model.totals import Totals
+from mpibreg.threads import spans
 
 _WEAK = 0.01  # of the mean column sum; the mass says little about such a column, and the ceiling more
 _MARGIN = 4 * ROUNDING  # of the counts and the mass: each row's slope is rounded
@@ -101,23 +102,29 @@ class _OfSquares(Certificate):
         self.by_ceiling = (
             self.by_mass and bool(self.roughness) or (isinstance(self.roughness, Huber) and self.whole > 0)
         )
-        self.prices = 1 / np.maximum(sums, 1e-150 * self.whole) if self.by_mass else None
 
     def _height(self, at: Sample) -> float:
         return super()._height(at) - (self.l1 * self.columns.total(np.abs(at.x)) if self.l1 else 0.0)
 
     def _lowest(self, plane: _Plane) -> float:
         totals, roughness, misfit = self.totals, self.roughness, math.sqrt(2 * self.least)
-        falls = np.abs(plane.slopes) if self.signed else np.maximum(-plane.slopes, 0.0)
-        falls = np.maximum(falls - self.l1, 0.0) if self.l1 else falls
+        parts = np.array([self._falls(plane.slopes, slice(*span)) for span in spans(plane.slopes.size)])
         mass = abs(totals.data - totals.background) + misfit * math.sqrt(self.rows)  # by Cauchy and Schwarz
-        drops = [self.least / self.l1 * self.columns.most(falls.max())] if self.l1 else []
-        if self.prices is not None and not self.columns.any(falls[totals.column_sums == 0]):
-            drops.append(mass * self.columns.most((falls * self.prices).max()))
+        drops = [self.least / self.l1 * self.columns.most(parts[:, 1].max())] if self.l1 else []
+        if self.by_mass and (steepest := self.columns.most(parts[:, 2].max())) < math.inf:
+            drops.append(mass * steepest)
         if roughness and self.by_ceiling:
             level = mass if self.by_mass else mass + self.spread * roughness.ceiling(0.0, self.least)
-            drops.append(roughness.ceiling(level / self.whole, self.least) * self.columns.total(falls))
+            drops.append(roughness.ceiling(level / self.whole, self.least) * self.columns.total(parts[:, 0]))
         return plane.height - min(drops, default=math.inf) - _MARGIN * misfit * math.sqrt(2 * totals.scale)
+
+    def _falls(self, slopes: Vector, part: slice) -> tuple[float, float, float]:
+        """How steeply a plane falls along some entries: in all, at most, and at most for a unit of mass."""
+        falls, sums = np.abs(slopes[part]) if self.signed else -slopes[part], self.totals.column_sums[part]
+        falls, for_mass = np.maximum(falls - self.l1, 0.0), math.inf
+        if self.by_mass and not falls[sums == 0].any():
+            for_mass = float((falls / np.maximum(sums, 1e-150 * self.whole)).max())
+        return float(falls.sum()), float(falls.max()), for_mass
 
 
 def certificate_for(objective: Objective, totals: Totals, rows: int, searches: bool) -> Certificate | None:

@@ -11,6 +11,7 @@ from mpibreg.model.geometries import Euclidean, Geometry
 from mpibreg.model.losses import CountLoss, LeastSquares, Loss
 from mpibreg.model.roughness import Penalty, RelativeDifference, Roughness
 from mpibreg.model.totals import Totals
+from mpibreg.threads import spans
 
 _EPSILON = 0.01  # the default ε of the relative difference penalty, as a part of the constant x that fits the data
 
@@ -101,8 +102,14 @@ class Objective:
             sums, curvature = self.loss.at_minimum(sums, curvature, self.l1)
             along_ray = -ray_step(at, self.columns.dot(sums, x), self.columns)[1] / 2
             curvature = np.minimum(curvature, (sums + np.maximum(-gradient, 0)) / np.maximum(x, 1e-200))
-        curvature = np.maximum(curvature + (0 if at.curvature is None else at.curvature), 1e-200)
-        wish = x - gradient / curvature
-        new = np.clip(np.sign(wish) * np.maximum(np.abs(wish) - l1 / curvature, 0), *self.geometry.box)
-        falls = (x - new) * (gradient + curvature * (new - x) / 2) + l1 * (np.abs(x) - np.abs(new))
+        falls = []
+        for start, stop in spans(x.size):  # whole vectors here would be the peak of a run's memory
+            own, slopes = x[start:stop], gradient[start:stop]
+            bends = np.maximum(
+                curvature[start:stop] + (0 if at.curvature is None else at.curvature[start:stop]), 1e-200
+            )
+            wish = own - slopes / bends
+            new = np.clip(np.sign(wish) * np.maximum(np.abs(wish) - l1 / bends, 0), *self.geometry.box)
+            fall = (own - new) * (slopes + bends * (new - own) / 2) + l1 * (np.abs(own) - np.abs(new))
+            falls.append(np.fmax.reduce(fall))
         return max(self.columns.most(np.fmax.reduce(falls)), along_ray)

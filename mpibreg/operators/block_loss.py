@@ -117,14 +117,22 @@ class BlockLoss:
         z = self.block.matvec(self._confined(x)) + self.background
         return self.loss.value(np.maximum(z, 0) if isinstance(self.loss, CountLoss) else z, self.b)
 
-    def renew(self, x: Vector, numbers: Array, index: int, count: int, keep: bool) -> tuple[int, Vector]:
-        """The rows in one of `count` subsets, and the change in their gradient since their slopes were kept."""
+    def renew(
+        self, x: Vector, numbers: Array, index: int, count: int, keep: bool, linear: bool = False
+    ) -> tuple[int, Vector]:
+        """The rows in one of `count` subsets, and the change in their gradient since their slopes were kept.
+
+        For least squares, `linear` leaves out the data, which gives AᵀA·x. That is not confined to the support.
+        """
         if len(self.subsets) != count:
             self.subsets, self.slopes = self.block.subsets(numbers, count), np.zeros(self.b.size)
         rows = next(each for each in self.subsets if each.size) if index == ANY_SUBSET else self.subsets[index]
         self.work += rows.size / self.b.size
         if not rows.size:
             return 0, np.zeros_like(x)
+        if linear:  # least squares keeps no slopes, so they are still zero
+            zeros = self.slopes
+            return rows.size, self.block.renew(self.loss, rows, x, zeros, zeros, zeros, False, self.least_slopes)
         return rows.size, self._confined(
             self.block.renew(self.loss, rows, x, self.b, self.background, self.slopes, keep, self.least_slopes)
         )

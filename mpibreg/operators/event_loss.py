@@ -86,7 +86,9 @@ class EventLoss(BlockLoss):
         """Without the constant, since only differences count in a score."""
         return self._value(x, self.block.matvec(self._confined(x)) + self.background)
 
-    def renew(self, x: Vector, numbers: Array, index: int, count: int, keep: bool) -> tuple[int, Vector]:
+    def renew(
+        self, x: Vector, numbers: Array, index: int, count: int, keep: bool, linear: bool = False
+    ) -> tuple[int, Vector]:
         size, change = super().renew(x, numbers, index, count, keep)
         if (
             index != ANY_SUBSET and (index, count) not in self.kept_subsets

@@ -78,7 +78,12 @@ class Assignment:
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
         setup = Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
         most = min(self.loaded.most_subsets, affordable_subsets or self.loaded.most_subsets)
-        return replace(setup, most_subsets=most, groups=self.loaded.groups)
+        return replace(setup, most_subsets=most, groups=self.loaded.groups * self._overlap())
+
+    def _overlap(self) -> int:
+        """How many members have a good part in every column: all of them, unless each has its own columns."""
+        used = np.abs(self.bands[:, self.bands.any(axis=0)])
+        return int((used.sum(axis=0) / used.max(axis=0)).min()) if used.size else 1
 
 
 def load(

@@ -194,6 +194,9 @@ class CentralMachine:
         movable = bool(row_shares.balancer and self.lenient and assignment.loaded.room and not row_shares.dropped)
         spectrum, subsets = self.layout.spectrum, recorder.facts.affordable_subsets
         setup = assignment.setup(self.settings.objective, tuner.smooth, movable, self.threads, spectrum, subsets)
+        if setup.objective.of_squares:  # a log goes on as it began, so that it can be replayed
+            recorder.facts.anchored = bool(self.writer.previous.get("anchored", not self.writer.previous))
+            setup = replace(setup, anchored=recorder.facts.anchored)
         recorder.follow(self.algorithm.central(setup, state), setup)
         recorder.count_work(assignment.work)
         recorder.stage = Stage(self.settings.options.tol, assignment.totals.strictness) if tuner.path else None
@@ -228,7 +231,8 @@ class CentralMachine:
                 self.row_shares.give_up_on(stall.workers, self.assignment, self.layout.shared)
                 status = REASSIGN
         # A method that searches has evaluated its best point already. The others evaluate only now and then.
-        if status == "limit" and not self.tuner.path and not (self.algorithm.searches and self.recorder.monitor.count):
+        evaluated = self.algorithm.searches and self.recorder.monitor.count and self.recorder.method.worth == 1
+        if status == "limit" and not self.tuner.path and not evaluated:
             status = self._evaluate_last_point() or status
         return status
 

@@ -62,7 +62,9 @@ class Monitor:
             _ROUNDED * (size + (math.sqrt(size) * math.sqrt(scale) / 8 if self.known_loss else scale)) + _NOISE * scale
         )
 
-    def observe(self, x: Vector, value: float, bound: float, promise: Callable[[], float] = float) -> str | None:
+    def observe(
+        self, x: Vector, value: float, bound: float, promise: Callable[[], float] = float, worth: int = 1
+    ) -> str | None:
         """Take one evaluation, and return a status if the run is over. `promise` is a fall that a step could bring."""
         if not math.isfinite(value):
             return None if self.searches and self.count else "diverged"
@@ -75,7 +77,7 @@ class Monitor:
         # Rounding can lift the bound a hair over F at the very minimum.
         self.bound = float(np.minimum(np.fmax(self.bound, bound), self.best))
         if not rejected:
-            self._mark()
+            self._mark(worth if self.count else 1)
         if self.gap <= self.halved[0] / 2:
             self.halved = (self.gap, self.count)
         self.rises = self.rises + 1 if value > max(self.first, self.best + abs(self.best) + self.noise) else 0
@@ -87,8 +89,8 @@ class Monitor:
             return "converged" if self.gap <= self.promised_gap else "settled"
         return None
 
-    def _mark(self) -> None:
-        self.count += 1
+    def _mark(self, worth: int) -> None:
+        self.count += worth
         if not self.marks or self.count >= _MARK_SPACING * self.marks[-1][0]:
             self.marks.append((self.count, self.best))
         while len(self.marks) > 1 and self.marks[1][0] <= self.count / 2:

@@ -37,6 +37,7 @@ class Facts:
     tuned: bool | None = None
     epsilon: float | None = None
     affordable_subsets: int | None = None
+    anchored: bool | None = None  # least squares was free to take subset steps
 
 
 class Recorder:
@@ -89,7 +90,7 @@ class Recorder:
             bends = at.curvature if self.monitor.searches or at.curvature is None else at.curvature * (curvature == 0)
             return objective.promise(at._replace(curvature=bends), curvature, totals.column_sums)
 
-        status = self.monitor.observe(at.x, at.value + totals.constant, bound, promise)
+        status = self.monitor.observe(at.x, at.value + totals.constant, bound, promise, self.method.worth)
         self.writer.rows["progress"].append(
             (self.k, self.seconds(), self.passes, at.value + totals.constant, self.monitor.bound)
         )

@@ -130,8 +130,8 @@ class Worker:
             reply.with_two[m.HEAD :], self.paced = 0.0, _NO_ROWS
             return reply.with_two if both else reply.with_one
         if task == base.SUBSET:
-            index, count, keep = map(int, details[:3])
-            value, reply.first[:] = part.renew(order.first, self.numbers, index, count, bool(keep))
+            index, count, keep, linear = map(int, details)
+            value, reply.first[:] = part.renew(order.first, self.numbers, index, count, bool(keep), bool(linear))
             self.paced = max(value, _NO_ROWS)
         elif task == base.EVALUATE:
             value, reply.first[:] = part.evaluate(order.first)
