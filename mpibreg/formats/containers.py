@@ -75,9 +75,7 @@ def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
     stored.box, stored.chunks, stored.files = values.__getitem__, values.chunks, values.files
     stored.notes = [BEING_WRITTEN.format(name)] * values.is_growing
     # A matrix or a mask may well leave its zeros unwritten, but a camera does not.
-    if role in ("data", "flat") and (
-        node.ndim > 2 or node.is_virtual or not node.id.get_storage_size() and node.ndim > 1
-    ):
+    if role in ("data", "flat") and (node.ndim > 1 or node.is_virtual):
         check_written(name, values)
     if COORDINATES in node.attrs:
         stored.coordinates = Coordinates(**json.loads(node.attrs[COORDINATES]))

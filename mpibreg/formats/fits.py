@@ -12,6 +12,7 @@ from mpibreg.arrays import Array
 from mpibreg.errors import InputError, optional
 from mpibreg.formats import packing
 from mpibreg.formats.coordinates import UNKNOWN, Coordinates, in_common_units
+from mpibreg.formats.images import check_size
 from mpibreg.formats.stored import Box, Sliced, Stored
 
 _SPECTRAL = ("FREQ", "WAVE", "AWAV", "WAVN", "VRAD", "VELO", "VOPT", "ZOPT", "FELO", "ENER")
@@ -29,6 +30,7 @@ def read_fits(path: Path, part: str | None, packed: bool) -> Stored:
     if unit is None:
         file.close()
         raise InputError(f"{path} holds no image{f' called {part}' if part else ''}.")
+    check_size(path, unit.shape)
     coordinates, corner = _fits_coordinates(unit.header, len(unit.shape)), (slice(-1, None),) * len(unit.shape)
 
     def read(parts: Box) -> Array:

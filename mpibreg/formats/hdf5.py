@@ -7,6 +7,7 @@ a dataset is refused unless all of it is there.
 import contextlib
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -132,16 +133,17 @@ class Plain:
         return self.node[parts]
 
     def written(self) -> Array:
-        """For each place along the first axis, whether anything was ever stored there."""
+        """For each place along the first axis, whether all of its chunks were stored."""
         node, found = self.node, np.zeros(self.shape[0], bool)
         if not node.chunks:
             return found | bool(node.external or node.id.get_storage_size())
-        if node.id.get_num_chunks() >= math.prod(-(-size // step) for size, step in zip(self.shape, node.chunks)):
+        grid = [math.ceil(size / step) for size, step in zip(self.shape, node.chunks)]
+        if node.id.get_num_chunks() >= math.prod(grid):
             return ~found
-        starts: set[int] = set()
-        node.id.chunk_iter(lambda chunk: starts.add(chunk.chunk_offset[0]))
-        for start in starts:
-            found[start : start + node.chunks[0]] = True
+        counts = Counter[int]()
+        node.id.chunk_iter(lambda chunk: counts.update(chunk.chunk_offset[:1]))
+        for start, count in counts.items():
+            found[start : start + node.chunks[0]] = count >= math.prod(grid[1:])
         return found
 
 

@@ -45,9 +45,10 @@ def check_written(name: str, frames: "Plain | Virtual", used: Array | None = Non
     """A detector's software lays out the whole dataset first, so a scan that was stopped ends in frames of zeros."""
     absent = ~frames.written() if used is None else ~frames.written() & used
     if absent.any():
+        what = "frames" if len(frames.shape) > 2 else "rows"
         raise InputError(
-            f"{name} has {absent.sum():,} of {absent.size:,} frames that were never written, from number "
-            f"{absent.argmax():,} on. If the acquisition was stopped, save the frames that it took in a new file."
+            f"{name} has {absent.sum():,} of {absent.size:,} {what} that were never written whole, from number "
+            f"{absent.argmax():,} on. If the acquisition was stopped, save what it took in a new file."
         )
 
 

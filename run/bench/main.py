@@ -17,6 +17,7 @@ PARTS = (
     "large",
     "squares",
     "scans",
+    "files",
     "arrivals",
     "scale",
 )

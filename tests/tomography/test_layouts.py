@@ -126,7 +126,7 @@ def test_a_scan_that_was_stopped():
     with h5py.File("scan.h5", "r+") as file:
         del file["scan/hutch/pco/data"]
         file.create_dataset("scan/hutch/pco/data", FRAMES.shape, "u2", chunks=(1, 5, 200))[:8] = FRAMES[:8]
-    with pytest.raises(InputError, match="7 of 16 frames that were never written, from number 8"):
+    with pytest.raises(InputError, match="7 of 16 frames that were never written whole, from number 8"):
         open_scan("scan.h5")
 
 
