@@ -10,7 +10,7 @@ import glob
 import hashlib
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,14 @@ _SEAL = hashlib.sha256().digest_size
 _listeners: list[Callable[[str], None]] = []
 
 
-def announce_with(say: Callable[[str], None]) -> None:
-    """Have `say` told the next time that this process compiles."""
+@contextlib.contextmanager
+def announced_by(say: Callable[[str], None]) -> Iterator[None]:
+    """Within this, `say` is told the first time that the process compiles."""
     _listeners[:] = [say]
+    try:
+        yield
+    finally:
+        _listeners.clear()
 
 
 def say_once(text: str) -> None:

@@ -49,6 +49,6 @@ def test_entries_that_changed_places_are_not_run(fresh):
 def test_only_the_first_run_says_that_it_compiles(fresh):
     said = []
     for _ in range(2):
-        compile_cache.announce_with(said.append)
-        fresh()(3), fresh()(1.5)
+        with compile_cache.announced_by(said.append):
+            fresh()(3), fresh()(1.5)
     assert said == [compile_cache.COMPILING]

@@ -42,7 +42,7 @@ def run(flags: Given, command: str = "solve", own_job: MakeJob | None = None) ->
         workers, central = (comm.size - 1, comm.rank == 0) if comm else (1, True)
         given = with_config(command, flags)
         if not given.get("quiet"):
-            compile_cache.announce_with(say)
+            stack.enter_context(compile_cache.announced_by(say))
         made = (own_job or make_job)(given, workers, central, stack)
         return replace(made, caller=replace(made.caller, stop=stop, owns_process=True))
 

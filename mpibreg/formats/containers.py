@@ -46,7 +46,7 @@ def choose(path: Path, names: list[str], wanted: str | None, role: str) -> str:
         return wanted.strip("/")
     usual = [name for name in USUAL_NAMES[role] if name in names]
     if not usual and len(names) > 1:
-        raise InputError(f"{path} holds several arrays: {listed}. Pick one, as in --{role} {path}:{names[0]}")
+        raise InputError(f"{path} holds several arrays: {listed}. Pick one, as in {path}:{names[0]}")
     return (usual or names)[0]
 
 

@@ -72,10 +72,15 @@ def _cameras(entry: h5py.Group) -> list[h5py.Group]:
     detectors = [
         each for instrument in _of_class(entry, "NXinstrument") for each in _of_class(instrument, "NXdetector")
     ]
-    detectors = [each for each in detectors if "data" in list(each) and _keys(entry, each) is not None]
+    detectors = [each for each in detectors if "data" in list(each) and (_keys(entry, each) or _is_turned(entry))]
     found = [(each, reachable(each, "data")) for each in detectors]
     cameras = [each for each, data in found if getattr(data, "ndim", 0) == 3]
     return cameras or [each for each, data in found if data is None]
+
+
+def _is_turned(entry: h5py.Group) -> bool:
+    """A scan with angles needs no image keys, if its fields are in other files."""
+    return any("rotation_angle" in list(group) for kind in ("NXsample", "NXdata") for group in _of_class(entry, kind))
 
 
 def _keys(entry: h5py.Group, detector: h5py.Group) -> tuple[h5py.Group, str] | None:
@@ -96,7 +101,8 @@ def _scan(name: str, entry: h5py.Group) -> Raw:
         raise InputError(" ".join(dict.fromkeys(map(_fault, (detector, *others)))))
     node, notes = follow(detector, "data"), [f"{name} has several cameras. {detector.name} is read."] * bool(others)
     check_size(name, node.shape)
-    keys = fields.numbers_in(name, follow(*_keys(entry, detector)))  # type: ignore[misc]
+    place = _keys(entry, detector)
+    keys = fields.numbers_in(name, follow(*place)) if place else np.full(len(node), _PROJECTION)
     angles = _angles(name, entry, node, notes)
     values = dataset(f"{name.rpartition(':')[0]}:{detector.name}/data", node)
     if keys.size != len(node) or (angles and angles.values.size != len(node)):

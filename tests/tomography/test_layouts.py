@@ -121,6 +121,11 @@ def test_the_geometry_of_nxtomo(said, expected):
     assert raw.setup == pytest.approx(expected)
 
 
+def test_nexus_with_no_image_keys_is_all_views():
+    raw = scan({"scan/hutch/pco/data": VIEWS, "scan/rock/rotation_angle": DEGREES})
+    assert np.array_equal(raw.views.whole(), VIEWS) and np.array_equal(raw.angles.values, DEGREES) and not raw.flat
+
+
 def test_a_scan_that_was_stopped():
     scan(NEXUS)
     with h5py.File("scan.h5", "r+") as file:
