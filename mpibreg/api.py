@@ -99,9 +99,16 @@ def solve(A: Any, b: Any, **keywords: Any) -> Result:
         support = None if options.support is None else read_support(held("support", options.support))
         settings = Settings.of(options, support)
         rank, workers = (1, 1) if comm is None or comm.size == 1 else (comm.rank, comm.size - 1)
-        if rank == 0 and not options.shared and not (A is None and b is None):
+        if (
+            rank < settings.first_worker
+            and comm is not None
+            and comm.size > 1
+            and not options.shared
+            and not (A is None and b is None)
+        ):
             raise InputError(
-                "Rank 0 is the central machine and holds no rows: it passes None for A and b. "
+                f"Rank {rank} is {'a' if options.centrals else 'the'} central machine and holds no rows: "
+                "it passes None for A and b. "
                 "If every rank has all of them, pass shared=True."
             )
 
@@ -115,8 +122,8 @@ def solve(A: Any, b: Any, **keywords: Any) -> Result:
                 storage=options.storage,
                 sensitivity=options.sensitivity,
                 shared=options.shared,
-                rank=rank,
-                workers=workers,
+                rank=rank - settings.first_worker + 1,
+                workers=workers - settings.first_worker + 1,
             )
 
         return RowJob(settings, source, None if options.x0 is None else held("x0", options.x0))

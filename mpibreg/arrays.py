@@ -1,6 +1,7 @@
 """Array types and helpers that every layer shares."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +19,20 @@ def batches(rows: int, width: int = 1) -> Iterator[slice]:
     step = max(1, BATCH_ENTRIES // max(width, 1))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
+
+
+class Lazy:
+    """An array that is too large to hold. It is sliced along its last axis only, and `read` gives each such stretch."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[[slice], Array]) -> None:
+        self.shape, self.dtype, self.read, self.size = shape, np.dtype(dtype), read, math.prod(shape)
+
+    def __getitem__(self, key: Any) -> Array:
+        last = key[-1] if isinstance(key, tuple) else slice(None) if key is ... else key
+        return self.read(slice(*last.indices(self.shape[-1])[:2]))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self[...], dtype)
 
 
 def is_sparse(matrix: Any) -> bool:

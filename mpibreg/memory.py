@@ -13,6 +13,7 @@ from mpibreg.errors import InputError
 _PROC, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _ULIMITS = ((resource.RLIMIT_AS, 0, "ulimit -v"), (resource.RLIMIT_DATA, 5, "ulimit -d"))  # with the field of statm
 _workers_on_node = ContextVar("workers_on_node", default=1)
+_most_centrals = ContextVar("most_centrals", default=1)
 
 
 def spell_bytes(count: float) -> str:
@@ -24,13 +25,14 @@ def spell_bytes(count: float) -> str:
 
 
 @contextlib.contextmanager
-def shared_by(workers: int) -> Iterator[None]:
+def shared_by(workers: int, most_centrals: int = 1) -> Iterator[None]:
     """Count each need once for every worker on this node, since they all read alike."""
-    token = _workers_on_node.set(max(workers, 1))
+    token, other = _workers_on_node.set(max(workers, 1)), _most_centrals.set(most_centrals)
     try:
         yield
     finally:
         _workers_on_node.reset(token)
+        _most_centrals.reset(other)
 
 
 def for_a_worker() -> float:
@@ -41,6 +43,17 @@ def for_a_worker() -> float:
 def of_the_node() -> float:
     """The most memory that all of the job's processes on this node can count on together."""
     return _of_the_node()[0]
+
+
+def of_the_process() -> float:
+    return _of_the_process()[0]
+
+
+def require_of_centrals(count: float, what: str) -> None:
+    """Refuse early what would not fit even if it were split among as many central machines as the job can have."""
+    most = _most_centrals.get()
+    what += f", split among {most} central machines," if most > 1 else ""
+    require(count / most, what, "More nodes can share it, with --centrals.", once=True)
 
 
 def require(count: float, what: str, advice: str = "", once: bool = False) -> None:

@@ -83,6 +83,7 @@ class Batch(Options):
     stall_timeout: Spelled[float] = Spelled(math.inf, duration, "after which others take a worker's work", "TIME")
     drop_stalled: Option[bool] = switch("leave its rows out instead, which changes the problem")
     heartbeat_timeout: Spelled[float | None] = Spelled(None, duration, "after which a silent rank is lost", "TIME")
+    centrals: Option[int | None] = Option(None, count, "ranks that share x (default: 1, or as memory needs)", "N")
     threads: Option[int | None] = Option(None, count, "for each worker (default: its share of the cores)", "N")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
 from mpibreg.methods.algorithms import ALGORITHMS
+from mpibreg.model.columns import Columns
 from mpibreg.model.geometries import GEOMETRIES, Euclidean, Geometry
 from mpibreg.model.grid import Grid
 from mpibreg.model.losses import LOSSES, CountLoss, Loss
@@ -42,6 +43,10 @@ class Settings:
         """In the totals. `fast` for counts asks for it with its first gradient, after the subset steps."""
         return not (ALGORITHMS[self.options.algorithm].searches and self.objective.of_counts)
 
+    def on(self, columns: Columns) -> "Settings":
+        """As one of several central machines sees them."""
+        return Settings(self.options, self.objective.on(columns), self.grid and self.grid.part(columns.own))
+
     def shown(self, x: Vector) -> Vector:
         """x as its user knows it: zero outside the support, and without the margin."""
         x = self.objective.confine(x)
@@ -62,9 +67,21 @@ class Settings:
         self.check_ranks(workers)
 
     def check_ranks(self, workers: int) -> None:
+        first = self.first_worker
         for rank in self.options.slow:
-            if not 1 <= rank <= workers:
-                raise InputError(f"--slow names rank {rank}, but the workers are ranks 1 to {workers}.")
+            if not first <= rank < first + workers:
+                raise InputError(
+                    f"--slow names rank {rank}, but the workers are ranks {first} to {first + workers - 1}."
+                )
+
+    @property
+    def first_worker(self) -> int:
+        """Its rank. The engine and the log number the workers from 1, whatever their ranks are."""
+        return self.options.centrals or 1
+
+    def shown_support(self) -> Array | None:
+        support = self.objective.support
+        return self.grid.frame_of(support) if support is not None and self.grid and self.grid.has_margin else support
 
 
 def loss_of(model: Model) -> Loss:

@@ -28,7 +28,10 @@ def make_job(flags: Given, workers: int, central: bool, stack: ExitStack, simula
     problem = ImageProblem.among(flags)
     given = problem.options(flags)
     if problem.built_in:
-        given = {"pace": PACE, "slow": {workers - 1: 5, workers: 10} if workers > 1 else {}} | given
+        given = {
+            "pace": PACE,
+            "slow": {workers - 1: 5, workers: 10} if workers > given.get("centrals", 1) else {},
+        } | given
     if simulated:
         given["pace"] = given.get("pace") or PACE
     if not given.get("resume"):

@@ -16,6 +16,8 @@ from mpibreg.report.terminal import say
 from mpibreg.runlog.reader import dataset, open_run, support
 from mpibreg.settings import Settings
 
+_IN_SINGLE = 1e-5  # x may have been rounded to single precision on its way to the workers
+
 
 def run(given: Given) -> int:
     with open_run(given["run"]) as log:
@@ -43,7 +45,7 @@ def run(given: Given) -> int:
             source = problem.open(settings.objective.loss, settings.options.storage)
         replay = Replay(log, source, settings)
         if not replay.possible:
-            return _check_solution(replay.objective_at_solution(), log.objective)
+            return _check_solution(replay.objective_at_solution(), log.objective, replay.was_split)
         verdict, arrivals = replay.check(), log.attrs["iterations"]
     found = f"{verdict.compared:,} stored iterates over {arrivals:,} arrivals"
     found += f", largest relative difference {verdict.largest:.1e}"
@@ -54,9 +56,10 @@ def run(given: Given) -> int:
     return 1
 
 
-def _check_solution(found: float, logged: float | None) -> int:
-    say("The log is from an earlier form of `fast`, whose steps cannot be redone. Its solution was checked instead.")
-    agree = logged is None or math.isclose(found, logged, rel_tol=TOLERANCE)
+def _check_solution(found: float, logged: float | None, split: bool) -> int:
+    origin = "`fast` on several central machines" if split else "an earlier form of `fast`"
+    say(f"The log is from {origin}, whose steps cannot be redone. Its solution was checked instead.")
+    agree = logged is None or math.isclose(found, logged, rel_tol=_IN_SINGLE if split else TOLERANCE)
     values = f"F there is {found:.10g}, and the log has {logged or math.nan:.10g}"
     say(f"The values {'agree' if agree else 'differ'}: {values}.")
     return int(not agree)

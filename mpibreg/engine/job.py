@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from mpibreg.arrays import Array
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.machine import CentralMachine, Layout
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.queue import PieceQueue
+from mpibreg.engine.central.start import read_own_start
 from mpibreg.engine.outcome import Findings, Observer, Outcome, Result
 from mpibreg.engine.pieces import Pieces
 from mpibreg.engine.signals import StopRequest
@@ -21,7 +24,6 @@ from mpibreg.engine.worker.worker import Position, Worker
 from mpibreg.errors import InputError
 from mpibreg.formats.stored import Opener
 from mpibreg.problems.partition import Partition
-from mpibreg.problems.problem import read_start
 from mpibreg.problems.sources import MatrixSource, NoRows, Source
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
@@ -100,10 +102,11 @@ class RowJob(ReadyJob):
     """One problem, whose rows the workers share."""
 
     open_source: Callable[[], Source]  # called on the workers only
-    start: Opener | None = None
+    start: Opener | None = None  # of the frame, or of the whole grid
     readable: Callable[[], bool] = lambda: True  # whether the problem's files are still as they were
     digest: Callable[[], str] = str  # of inputs that the checksum of the rows leaves out
-    review: Callable[[Result, Observer], Findings] | None = None  # a last look at the result, on rank 0
+    review: Callable[[Result, Observer], Findings] | None = None
+    """A last look at the result, on rank 0. Its x has the margin too, and may be `Lazy`."""
 
     def source(self) -> Source:
         return self.open_source()
@@ -119,14 +122,22 @@ class RowJob(ReadyJob):
             raise InputError(
                 "balance moves rows between workers, so it needs a problem in files, or shared=True in Python."
             )
-        writer.check_space(layout.columns, layout.partition.rows)
-        start, grid = None, self.settings.grid
-        if self.start:
-            start = read_start(self.start, math.prod(grid.frame) if grid else layout.columns)
-            start = grid.extend(start) if grid else start
-        digest = self.digest() if writer.file else ""
-        layout = replace(layout, start=start, readable=self.readable, digest=digest, review=self.review)
-        return CentralMachine(pool, self.settings, layout, writer, self.caller.observer).run()
+        centrals, settings = layout.centrals, self.settings
+        centrals.decide(lambda: writer.check_space(layout.columns, layout.partition.rows))
+        if writer.file and not writer.previous and (support := settings.shown_support()) is not None:
+            writer.constants["support"] = np.asarray(support, bool).view(np.uint8)
+        layout = replace(
+            layout,
+            start=lambda: read_own_start(self.start, settings.grid, layout.columns, centrals),
+            readable=lambda: centrals.decide(self.readable),
+            digest=centrals.decide(self.digest) if writer.kept else "",
+            review=self.review,
+        )
+        if centrals.count == 1:
+            return CentralMachine(pool, settings, layout, writer, self.caller.observer).run()
+        outcome = CentralMachine(pool, settings.on(centrals), layout, writer, self.caller.observer).run()
+        x = centrals.gather(outcome.result.x) if self.caller.wants_x else np.zeros(0)
+        return replace(outcome, result=replace(outcome.result, x=x))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from mpibreg.engine.central.machine import Layout
 from mpibreg.engine.job import Caller, Job, ReadyJob, RowJob, SurveyedJob
 from mpibreg.engine.outcome import Observer, Outcome, Result, stage_of
 from mpibreg.engine.pieces import Context
+from mpibreg.engine.roles import check_centrals
 from mpibreg.engine.transport.links import FREE, Link, LocalLink, MessageCost, SimulatedLink
 from mpibreg.engine.worker.cores import Place
 from mpibreg.engine.worker.worker import Worker
@@ -74,6 +75,8 @@ def run_simulated(job: Job, workers: int, stretch: Callable[[int, int], float], 
 
 
 def _run(job: Job, threads: tuple[int, ...], connect: Callable[[list[Worker]], Link]) -> Result:
+    if job.settings.first_worker > 1:
+        check_centrals(job.settings, ranks=1)
     with closing(job.claim_log(len(threads))) as writer:
         try:
             with job.caller.stop.interrupting():

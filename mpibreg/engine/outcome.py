@@ -105,6 +105,7 @@ class Outcome:
     path: tuple[tuple[float, float], ...] = ()
     """Each β that was tried, with its held-out loss."""
     findings: Findings = Findings()
+    centrals: int = 1
 
     @classmethod
     def finished_already(cls, result: Result, writer: Writer) -> "Outcome":

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import load, survey
-from mpibreg.engine.central.machine import COPIES
+from mpibreg.engine.central.machine import COPIES, SPLIT
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.job import RowJob
 from mpibreg.engine.local import numerics
@@ -22,7 +22,7 @@ from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import LATE, QUICK, SLOW, Method, Order, State
 from mpibreg.model.objective import Sample
 from mpibreg.problems.sources import Source
-from mpibreg.runlog.reader import Run, column_batches, rows_of
+from mpibreg.runlog.reader import Run, column_batches, dataset, rows_of
 from mpibreg.settings import Settings
 
 TOLERANCE = 1e-8
@@ -45,6 +45,7 @@ class Replay:
         events = [(k, kind.decode(), worker) for k, _, kind, worker in rows_of(run, "events")]
         self.news = deque(event for event in events if event[1] in (SLOW, QUICK, LATE))
         self.with_copies = {leg for _, kind, leg in events if kind == COPIES}
+        self.was_split = any(kind == SPLIT for _, kind, _ in events)
         self.stored = deque(enumerate(run.iterates["k"][:].tolist()))
         self.verdict, self.algorithm = Verdict(), ALGORITHMS[settings.options.algorithm]
         self.method: Method
@@ -53,9 +54,12 @@ class Replay:
 
     @property
     def possible(self) -> bool:
-        """Whether today's code takes the steps that the run took. `fast` of version 0.1 did not count its passes."""
+        """Whether today's code takes the steps that the run took. `fast` of version 0.1 did not count its passes.
+
+        It also magnifies rounding, so its steps on several central machines are not those on one.
+        """
         passes = self.run.iterates.get("passes")
-        return not self.algorithm.searches or (passes is not None and not math.isnan(passes[0]))
+        return not self.algorithm.searches or (passes is not None and not math.isnan(passes[0]) and not self.was_split)
 
     def check(self) -> Verdict:
         objective, grid, start = self.settings.objective, self.settings.grid, self.run.iterates["x"][0]
@@ -79,9 +83,10 @@ class Replay:
 
     def objective_at_solution(self) -> float:
         with numerics(1):
-            self._begin(self.legs[0], {"x": self.run.solution}, check=True)
+            x, grid = self.run.solution, self.settings.grid
+            x = grid.join(x, dataset(self.run, "margin")[...]) if grid and grid.has_margin else x
+            self._begin(self.legs[-1], {"x": x}, check=True)
             parts = [worker.loss for worker in self.link.workers.values() if worker.loss]
-            x = self.run.solution
             loss = sum(part.evaluate(x)[0] + part.constant for part in parts)
             return self.objective.penalise(Sample(x, loss, np.zeros_like(x))).value
 

@@ -1,6 +1,7 @@
 """A request to checkpoint and leave, and how long a rank may give no sign of life."""
 
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -38,6 +39,19 @@ class StopRequest:
             yield
         finally:
             self.at_once = False
+
+    @contextmanager
+    def on_ctrl_c(self, wanted: bool) -> Iterator[None]:
+        """For the Python API, where an exception on one of several central machines would leave no way to save x."""
+        wanted = wanted and threading.current_thread() is threading.main_thread()
+        if not wanted or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: self.request())
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def on_request(self, listener: Callable[[], None] | None) -> None:
         self.listener = listener

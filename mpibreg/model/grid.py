@@ -13,6 +13,7 @@ class Grid:
     frame: tuple[int, ...]
     margins: tuple[tuple[int, int], ...]  # before and after the frame, along each axis
     axis_weights: tuple[float, ...] = ()  # of the smoothness penalty
+    in_margined: bool = False  # it is a part of a grid that has a margin, though it may have none itself
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -20,7 +21,14 @@ class Grid:
 
     @property
     def has_margin(self) -> bool:
-        return self.shape != self.frame
+        return self.in_margined or self.shape != self.frame
+
+    def part(self, columns: slice) -> "Grid":
+        """Those columns, which are whole planes along the first axis."""
+        first, last = (at // math.prod(self.shape[1:]) for at in columns.indices(math.prod(self.shape))[:2])
+        start, stop = (min(max(at, first), last) for at in (self.margins[0][0], self.margins[0][0] + self.frame[0]))
+        margins = ((start - first, last - stop), *self.margins[1:])
+        return Grid((stop - start, *self.frame[1:]), margins, self.axis_weights, self.has_margin)
 
     def frame_of(self, x: Vector) -> Vector:
         return x.reshape(self.shape)[self._inside()].ravel()
@@ -29,8 +37,8 @@ class Grid:
         return x[self._outside()]
 
     def join(self, frame: Vector, margin: Vector) -> Vector:
-        x = self.extend(frame)
-        x[self._outside()] = margin
+        x, outside = np.empty(math.prod(self.shape)), self._outside()
+        x[~outside], x[outside] = frame, margin
         return x
 
     def extend(self, frame: Array) -> Array:

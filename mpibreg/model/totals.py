@@ -21,6 +21,7 @@ class Totals:
     scaled_rows: float = 0.0  # how many of those are above zero
     log_scale: float = 0.0  # and the sum of their logarithms
     offset: float = 0.0  # in list mode, about the size of the constant that keeps F above 0
+    columns: float = 0.0  # of the whole of x, once the rows' totals are added up
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
@@ -39,7 +40,7 @@ class Totals:
 
         In list mode F is nearly all constant. The same data in bins would have an F of about 1 for each unknown.
         """
-        return min(1.0, self.column_sums.size / self.offset) if self.offset else 1.0
+        return min(1.0, self.columns / self.offset) if self.offset else 1.0
 
     @property
     def signal(self) -> float:

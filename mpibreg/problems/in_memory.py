@@ -29,7 +29,8 @@ class HeldOperator(RowSource):
 
     def __init__(self, operator: RowOperator, measurements: Measurements, loss: Loss) -> None:
         shape = (int(operator.shape[0]), int(operator.shape[1]))
-        super().__init__(shape, row_group_of(operator))
+        super().__init__(shape, row_group_of(operator), banded=hasattr(operator, "column_range"))
+        self.single = getattr(operator, "dtype", None) == np.float32
         group_keys_of(operator)
         self.held, data = operator, measurements.data(None)
         self._check_sizes("A", shape, data)

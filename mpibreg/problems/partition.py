@@ -26,10 +26,10 @@ class Partition:
     strip: int = 0
     group: int = 1
 
-    def owners(self, shares: Shares) -> Array:
+    def owners(self, shares: Shares, rows: slice = slice(None)) -> Array:
         """The worker of each row."""
         run, owners = _deal(self, shares)
-        return np.repeat(owners, run)[: self.rows]
+        return owners[np.arange(*rows.indices(self.rows)) // run]
 
     def rows_of(self, worker: int, shares: Shares) -> Array:
         run, owners = _deal(self, shares)

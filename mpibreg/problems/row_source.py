@@ -21,6 +21,7 @@ class RowSource(Source):
     def __init__(self, shape: tuple[int, int], row_group: int = 1, banded: bool = False) -> None:
         super().__init__()
         self.columns, self.partition = shape[1], Partition(shape[0], row_group if banded else 0, row_group)
+        self.narrow = banded
         self._operators: dict[int, RowOperator] = {}
 
     @abstractmethod

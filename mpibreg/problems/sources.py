@@ -48,6 +48,10 @@ class Source(ABC):
     """Of a stored matrix."""
     shared = True
     """Whether any worker can read any row. If not, the source holds one worker's rows and no others."""
+    narrow = False
+    """Whether a worker's rows touch so few of the columns that only those should travel."""
+    single = False
+    """Whether A is in single precision."""
     uses_blas = False
     """Whether its products may want the threads of BLAS."""
     sensitivity: Vector | None = None
@@ -93,7 +97,7 @@ class Source(ABC):
                 + (transposed if size == self.columns else data.hint(m))
             )
         need = 8 * VECTORS_IN_MEMORY * self.columns
-        memory.require(need, f"A solve for the {self.columns:,} columns of {name}", once=True)
+        memory.require_of_centrals(need, f"A solve for the {self.columns:,} columns of {name}")
 
 
 class MatrixSource(Source):
@@ -111,6 +115,7 @@ class MatrixSource(Source):
         unusable = None if stored.masked is None else np.asarray(stored.masked.all(axis=1))
         self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes, unusable)
         self.stored: Stored | None = stored
+        self.single = stored.precision(storage) is np.float32
         self.rereading = bytes_of(stored.array) if isinstance(stored, InMemory) else 0
         self.partition, self.entries = Partition(stored.shape[0]), stored.entries
 
@@ -137,6 +142,7 @@ class OperatorSource(Source):
     def __init__(self, operator: Any, measurements: Measurements, loss: Loss) -> None:
         super().__init__()
         self.operator, data = operator, measurements.data(None)
+        self.single = getattr(operator, "dtype", None) == np.float32
         self._check_sizes("A", tuple(map(int, operator.shape)), data)
         self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes)
         self.partition = Partition(self.b.size, strip=1)

@@ -17,7 +17,7 @@ def as_data(run: Run) -> dict[str, Any]:
         events.update(kind.decode(errors="replace") for kind in kinds.tolist())
     return run.attrs | {
         "alive": run.alive,
-        "stragglers": list(summary.stragglers(run.delays)),
+        "stragglers": list(summary.stragglers(run.delays, run.attrs.get("centrals", 1))),
         "delays": {name: column.tolist() for name, column in run.delays.items()},
         "events": dict(events),
     }
@@ -49,7 +49,8 @@ def as_text(run: Run, everyone: bool, more: list[str]) -> str:
         f"problem     {data['rows']:,} rows, {data['columns']:,} columns{image}; {', '.join(terms)}",
         f"algorithm   {data['algorithm']}, {method}, tol {settings['tol']:g}",
         f"run         {data['iterations']:,} arrivals, {data['epochs']:,} epochs, {data['seconds']:.3g} s{clock}",
-        f"workers     {data['workers']:,}",
+        f"workers     {data['workers']:,}"
+        + f", and {data.get('centrals')} central machines" * (data.get("centrals", 1) > 1),
         f"command     {data['command']}",
         *more,
         *findings.lines,
@@ -59,4 +60,4 @@ def as_text(run: Run, everyone: bool, more: list[str]) -> str:
         lines.append(f"events      {', '.join(told)}")
     if data["dropped"]:
         lines.append(f"dropped     {data['dropped']:,} rows of stalled workers are left out of F and the solution")
-    return "\n".join([*map(one_line, lines), *summary.delay_lines(run.delays, everyone)])
+    return "\n".join([*map(one_line, lines), *summary.delay_lines(run.delays, everyone, data.get("centrals", 1))])

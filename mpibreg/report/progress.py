@@ -68,7 +68,11 @@ class Reporter:
         length = f"{result.iterations:,} arrivals in {result.seconds:.3g} s{clock}"
         lines.append(f"run         {self.settings.options.algorithm}, {length}")
         if outcome.delays is not None:
-            lines += [*summary.delay_lines(outcome.delays), *outcome.findings.lines, *outcome.remarks]
+            lines += [
+                *summary.delay_lines(outcome.delays, first=outcome.centrals),
+                *outcome.findings.lines,
+                *outcome.remarks,
+            ]
         say("\n".join([*lines, f"log         {one_line(log)}"] if log else lines))
 
     def close(self) -> None:

@@ -38,16 +38,17 @@ def seconds_each(delays: dict[str, Array]) -> Array:
     return delays["compute_seconds"] / np.maximum(delays["updates"], 1)
 
 
-def stragglers(delays: dict[str, Array]) -> dict[int, float]:
+def stragglers(delays: dict[str, Array], first: int = 1) -> dict[int, float]:
     """The ranks that take over twice the median time for an update, slowest first, with that ratio."""
     each = seconds_each(delays)
     if not each.any():
         return {}
     ratios = each / np.quantile(each[each > 0], 0.5, method="lower")
-    return {int(i) + 1: float(ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _STRAGGLER}
+    return {int(i) + first: float(ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _STRAGGLER}
 
 
-def delay_lines(delays: dict[str, Array], everyone: bool = False) -> list[str]:
+def delay_lines(delays: dict[str, Array], everyone: bool = False, first: int = 1) -> list[str]:
+    """`first` is the rank of the first worker."""
     workers = delays["updates"].size
     shown = np.arange(workers)
     if workers > _MOST_ROWS and not everyone:
@@ -56,11 +57,12 @@ def delay_lines(delays: dict[str, Array], everyone: bool = False) -> list[str]:
     for i in shown:
         updates, mean, median, p95, most, compute, idle = (column[i] for column in delays.values())
         lines.append(
-            f"{i + 1:4d} {updates:10,d} {mean:12.1f} {median:9.0f} {p95:9.0f} {most:9d} {compute:10.2f} {idle:10.2f}"
+            f"{i + first:4d} {updates:10,d} {mean:12.1f} {median:9.0f} {p95:9.0f} {most:9d} "
+            f"{compute:10.2f} {idle:10.2f}"
         )
     if shown.size < workers:
         lines.append(f"These are the slowest {shown.size} of {workers:,} workers. inspect --all lists them all.")
-    if slow := stragglers(delays):
+    if slow := stragglers(delays, first):
         named = ", ".join(f"rank {rank} ({ratio:.1f}x)" for rank, ratio in list(slow.items())[:8])
         more = f" and {len(slow) - 8} more" if len(slow) > 8 else ""
         lines.append(f"Stragglers, against the median time for an update: {named}{more}.")

@@ -128,14 +128,13 @@ def records(run: Run, table: str, row_type: type[Row]) -> list[Row]:
     return [row_type(**dict(zip(stored, map(_decoded, row)))) for row in zip(*stored.values())]
 
 
-def checkpoint(run: Run) -> dict[str, Array]:
+def checkpoint(run: Run) -> dict[str, h5py.Dataset]:
     """With the solution and its margin. A run in pieces has none: it goes on from those that are done."""
     if "checkpoint" not in run._file:
         return {}
-    arrays = dict(run._file["checkpoint"]) | {
+    return dict(run._file["checkpoint"]) | {
         name: run._file[name] for name in ("solution", "margin") if name in run._file
     }
-    return {name: array[:] for name, array in arrays.items()}
 
 
 def dataset(run: Run, name: str) -> Any:

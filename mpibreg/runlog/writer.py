@@ -3,14 +3,15 @@
 import math
 import shutil
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import h5py
 import numpy as np
 
-from mpibreg.arrays import Array, Vector
+from mpibreg.arrays import Array, Lazy, Vector, batches
 from mpibreg.errors import InputError, RunError
 from mpibreg.memory import spell_bytes
 from mpibreg.options import SolverOptions
@@ -36,8 +37,8 @@ class Snapshot:
     """The parts of the log that each batch replaces."""
 
     attributes: dict[str, Any]
-    arrays: dict[str, Array]
-    iterate: tuple[int, float, float, Vector] | None = None
+    arrays: dict[str, Any]  # any of them may be `Lazy`
+    iterate: tuple[int, float, float, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ class Table(Generic[Row]):
         self.unwritten.append(tuple(vars(row).values()))
         if self.keep:
             self.rows.append(row)
+
+
+class Past(NamedTuple):
+    kept: bool
+    previous: dict[str, Any]
+    earlier: dict[str, list[tuple[Any, ...]]]
 
 
 class Writer:
@@ -65,7 +72,6 @@ class Writer:
         self.delays = Delays(workers)
         self.previous: dict[str, Any] = {}
         """The attributes of the log that is resumed."""
-        self.checkpoint: dict[str, Array] = {}
         self.earlier: dict[str, list[tuple[Any, ...]]] = {}
         """The rows of its short tables."""
         self.planned: dict[str, Planned] = {}
@@ -80,7 +86,10 @@ class Writer:
         self.deadline = math.inf
         self.broken = False
         """A batch was lost, so no later one may follow it."""
+        self.has_checkpoint, self.replacing = False, set[str]()
         self.file: AtomicFile | None = None
+        self.kept = bool(options.log)
+        """Whether the run has a log. Of several central machines, only rank 0 has its `file`."""
         if options.log:
             self._claim(Path(options.log))
 
@@ -105,17 +114,41 @@ class Writer:
             raise
 
     def _continue(self, run: Run) -> None:
-        self.previous, self.checkpoint = run.attrs, checkpoint(run)
+        self.previous, self.has_checkpoint = run.attrs, bool(checkpoint(run))
         self.earlier = {table: list(rows_of(run, table)) for table in RARE_TABLES}
         self.support = support(run)
         self.written = {table: length(run, table) for table in TABLES}
         self.last_iterate, self.seconds = run.attrs["iterations"], run.attrs["seconds"]
         self.spent = run.attrs["log_seconds"]
+        self._recall_delays(run)
+
+    def _recall_delays(self, run: Run) -> None:
         before = run.delays["compute_seconds"] + run.delays["idle_seconds"]
         self.delays = Delays(max(self.workers, before.size))
         self.delays.present[: before.size] = before
         for columns in column_batches(run, "trace", "worker", "delay", "seconds"):
             self.delays.add(*columns)
+
+    def count_workers(self, workers: int) -> None:
+        """Once it is known how many of the ranks are central machines."""
+        if workers != self.workers:
+            self.workers, self.delays = workers, Delays(workers)
+            if self.file and self.previous:
+                with Run(self.file.path) as run:
+                    self._recall_delays(run)
+
+    def past(self) -> Past:
+        return Past(self.kept, self.previous, self.earlier)
+
+    def follow(self, past: Past) -> None:
+        """On a central machine other than rank 0: know what rank 0 knows of the log, and write nothing."""
+        self.kept, self.previous, self.earlier = past
+        self.last_iterate, self.seconds = self.previous.get("iterations", -1), self.previous.get("seconds", 0.0)
+
+    def forget(self) -> None:
+        """The rows that a batch has taken, here or on rank 0."""
+        for rows in self.rows.values():
+            rows.clear()
 
     def table(self, name: str, row_type: type[Row], keep: bool = True) -> Table[Row]:
         """One more table, whose columns are a dataclass's fields. Without `keep` its rows do not stay in memory."""
@@ -142,17 +175,17 @@ class Writer:
                     "is free. Free some, or give -o another folder."
                 )
 
-    def store(self, k: int, seconds: float, passes: float, x: Vector) -> None:
-        """Store an iterate, and set `next_iterate`. By default the gaps grow in proportion to k."""
-        if self.file and k > self.last_iterate:
+    def store(self, k: int, seconds: float, passes: float, x: Vector, size: int) -> None:
+        """Store an iterate, which has `size` entries in all, and set `next_iterate`. The gaps grow with k."""
+        if self.kept and k > self.last_iterate:
             self.rows["iterates"].append((k, seconds, passes, x.copy()))
             self.last_iterate = k
-            if len(self.rows["iterates"]) * x.nbytes > _MOST_ITERATE_BYTES:
+            if len(self.rows["iterates"]) * 8 * size > _MOST_ITERATE_BYTES:
                 self.deadline = 0.0
         if every := self.options.log_every:
             self.next_iterate = (k // every + 1) * every
         else:
-            count = min(max(_MOST_ITERATE_BYTES // x.nbytes, 8), 1000)
+            count = min(max(_MOST_ITERATE_BYTES // (8 * size), 8), 1000)
             self.next_iterate = int(k * 1e7 ** (1 / count)) + 1
 
     def plan(self, name: str, shape: tuple[int, ...], dtype: str, chunks: Any = True) -> None:
@@ -195,9 +228,9 @@ class Writer:
         if snapshot.iterate and snapshot.iterate[0] > self.last_iterate:
             # The newest iterate ends the table, until the next batch writes over it.
             self.rows["iterates"].append(snapshot.iterate)
+        points = [row[-1] for row in self.rows["iterates"]]
         batch = {table: _columns(self.tables[table], rows) for table, rows in self.rows.items() if rows}
-        for rows in self.rows.values():
-            rows.clear()
+        self.forget()
         if trace := batch.get("trace"):
             self.delays.add(trace["worker"], trace["delay"], trace["seconds"])
         self.delays.present[: self.workers] += seconds - self.seconds
@@ -207,8 +240,22 @@ class Writer:
         starts, constants, delays = dict(self.written), self.constants, self.delays.table()
         planned, patches, self.patches = dict(self.planned), self.patches, []
 
+        path, attributes, arrays, names = (
+            self.file.path,
+            snapshot.attributes,
+            dict(snapshot.arrays),
+            set(snapshot.arrays),
+        )
+        self.replacing, count, written = names, len(points), False
+
         def change(file: h5py.File) -> None:
-            _write(file, snapshot, batch, starts, constants, delays)
+            """When the twin catches up, x and the checkpoint come from the log itself, so they need not be kept."""
+            with ExitStack() as stack:
+                if written:
+                    newer = stack.enter_context(h5py.File(path, "r", locking=False))
+                    arrays.update({name: newer[name] for name in names - self.replacing})
+                    points[:] = [_row_of(newer["iterates/x"], starts["iterates"] + at) for at in range(count)]
+                _write(file, Snapshot(attributes, arrays), batch, points, starts, constants, delays)
             _patch(file, planned, patches)
 
         if self.broken:
@@ -224,7 +271,9 @@ class Writer:
                 raise InputError(f"{cause} Give -o another folder.") from error
             raise RunError(f"{cause} Its last checkpoint is whole: mend that, and go on with --resume.") from error
         self.written = {table: start + counts[table] for table, start in starts.items()}
-        self.constants, self.broken = {}, False
+        self.constants, self.broken, written = {}, False, True
+        arrays.clear()
+        points.clear()
         took = time.monotonic() - began
         self.spent += took
         # One slow sync says little about the next, so the cost counted is at most a few times the processor's.
@@ -237,8 +286,8 @@ class Writer:
 
 
 def _columns(types: dict[str, str], rows: list[tuple[Any, ...]]) -> dict[str, Array]:
-    if "x" in types:  # a record array would copy each iterate twice
-        return {name: np.array(values, dtype) for (name, dtype), values in zip(types.items(), zip(*rows))}
+    if "x" in types:  # the iterates themselves are written one by one
+        return _columns({name: dtype for name, dtype in types.items() if name != "x"}, [row[:-1] for row in rows])
     packed = np.fromiter(rows, list(types.items()), len(rows))
     return {name: np.ascontiguousarray(packed[name]) for name in types}
 
@@ -247,6 +296,7 @@ def _write(
     file: h5py.File,
     snapshot: Snapshot,
     batch: dict[str, dict[str, Array]],
+    points: list[Any],
     starts: dict[str, int],
     constants: dict[str, Any],
     delays: dict[str, Array],
@@ -254,18 +304,19 @@ def _write(
     file.attrs.modify("format_version", FORMAT_VERSION)
     if "format" not in file.attrs:
         file.attrs["format"] = FORMAT
-    columns = snapshot.iterate[-1].size if snapshot.iterate else 1
+    columns = points[0].size if points else 1
     for table in TABLES | batch:
         if table in batch or table not in RARE_TABLES:
             types = TABLES.get(table) or {name: values.dtype.str for name, values in batch[table].items()}
             _create(file, table, types, starts[table], columns)
         for name, values in batch.get(table, {}).items():
             _put(file, f"{table}/{name}", values, starts[table])
+    _put_points(file["iterates/x"], points, starts["iterates"])
     for name, values in ({f"delays/{name}": values for name, values in delays.items()} | snapshot.arrays).items():
         _put(file, name, values)
     for name, value in (constants | snapshot.attributes).items():
-        if isinstance(value, np.ndarray):
-            file[name] = value
+        if isinstance(value, np.ndarray | Lazy):
+            _put(file, name, value)
         elif not isinstance(value, str):
             file.attrs.modify(name, value)
         elif file.attrs.get(name) != value:  # HDF5 does not reuse the space of an old string
@@ -296,14 +347,30 @@ def _patch(file: h5py.File, planned: dict[str, Planned], patches: list[Patch]) -
         file[name][region] = values
 
 
-def _put(file: h5py.File, name: str, values: Array, start: int = 0) -> None:
+def _put(file: h5py.File, name: str, values: Any, start: int = 0) -> None:
     """Write rows from `start` on, and end the dataset there."""
     stored = file.get(name)
     if stored is not None and stored.chunks:
         stored.resize(start + len(values), axis=0)
         stored[start:] = values
-    elif stored is not None and (stored.shape, stored.dtype) == (values.shape, values.dtype):
-        stored[...] = values
-    else:
+        return
+    if stored is None or (stored.shape, stored.dtype) != (values.shape, values.dtype):
         file.pop(name, None)
-        file[name] = values
+        stored = file.create_dataset(name, values.shape, values.dtype)
+    if isinstance(values, np.ndarray) or not values.shape:
+        stored[...] = values[...]
+        return
+    for part in batches(values.shape[-1], math.prod(values.shape[:-1])):
+        stored[..., part] = values[..., part]
+
+
+def _put_points(stored: h5py.Dataset, points: list[Any], start: int) -> None:
+    if points:
+        stored.resize(start + len(points), axis=0)
+    for rows in batches(len(points), stored.shape[1]):
+        for part in batches(stored.shape[1]):
+            stored[start + rows.start : start + rows.stop, part] = np.array([x[part] for x in points[rows]])
+
+
+def _row_of(stored: h5py.Dataset, row: int) -> Lazy:
+    return Lazy(stored.shape[1:], stored.dtype, lambda part: stored[row, part])

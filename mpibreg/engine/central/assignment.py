@@ -24,7 +24,6 @@ from mpibreg.problems.partition import Shares
 from mpibreg.settings import Settings
 from mpibreg.threads import Threads
 
-_BANDS = 32
 _ALIKE = 1e-5  # fingerprints this close differ only by rounding, which may be that of single precision
 
 
@@ -102,7 +101,7 @@ def load(
     meanwhile()
     pool.gather(allowance=allowance)
     reports: dict[int, LoadReport] = {worker: pool.link.replies[worker].read_object() for worker in present}
-    _check_alike({worker: each.fingerprints for worker, each in reports.items() if each.fingerprints})
+    _check_alike({worker + pool.offset: each.fingerprints for worker, each in reports.items() if each.fingerprints})
     members = {worker: each for worker, each in reports.items() if each.rows}
     if not members:
         raise InputError("Every measurement is masked, so the data say nothing about x.")
@@ -142,17 +141,17 @@ def survey(
     pool.gather(allowance=allowance)
     replies = [pool.link.replies[worker] for worker in loaded.rows]
     reports: list[SurveyReport] = [reply.read_object() for reply in replies]
-    n = replies[0].first.size
-    curved = n if settings.needs_curvature else 0
-    parts = (
-        Totals(reply.after_text[0], reply.after_text[1, :curved], *each.totals) for reply, each in zip(replies, reports)
-    )
-    totals = sum(parts, Totals(np.zeros(n), np.zeros(curved)))
-    if not (totals.column_sums.any() or totals.curvature.any()):
+    columns = settings.objective.columns
+    sums, curvature = np.zeros(pool.columns), np.zeros(pool.columns * settings.needs_curvature)
+    for reply in replies:
+        for total, part in zip((sums, curvature) if curvature.size else (sums,), reply.after_text):
+            total[reply.span] += part
+    numbers = [sum(column) for column in zip(*(each.totals for each in reports))]
+    totals = replace(Totals(sums, curvature, *numbers), columns=columns.size(sums))
+    if not (columns.any(sums) or columns.any(curvature)):
         where = "" if settings.objective.support is None else " inside the support"
         raise InputError(f"The matrix has no nonzero entry{where}, so the data say nothing about x.")
-    edges = sorted({band * n // _BANDS for band in range(_BANDS)})  # np.unique would spend 40 ms on an import
-    bands = np.array([np.add.reduceat(reply.after_text[0], edges) for reply in replies])
+    bands = np.array([each.bands for each in reports])
     smoothness = float(np.max([each.smoothness for each in reports])) or 1.0
     if not 0 < smoothness < math.inf:
         raise InputError(f"The smoothness constant L came out as {smoothness}. Check the scale of A and b.")

@@ -4,15 +4,17 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Lazy, Vector
 from mpibreg.engine.central import resume
 from mpibreg.engine.central.advice import advice
 from mpibreg.engine.central.assignment import Assignment, load, survey
 from mpibreg.engine.central.balance import Balancer, slow_links
+from mpibreg.engine.central.centrals import ALONE, Centrals
 from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.central.pool import Interrupted, NotFinite, Stalled, WorkerPool
@@ -27,6 +29,7 @@ from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.base import Spectrum, State
 from mpibreg.methods.tuning import Guess, Stage
 from mpibreg.model.roughness import RelativeDifference
+from mpibreg.model.totals import Totals
 from mpibreg.problems.partition import Partition, Shares
 from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.provenance import provenance
@@ -35,6 +38,8 @@ from mpibreg.settings import Settings
 
 COPIES = "copies"
 """The event that a leg's workers may copy each other's rows."""
+SPLIT = "centrals"
+"""The event that a leg's sums are rounded otherwise than on one central machine in double precision."""
 
 _READING_ALLOWANCE = 10  # times the first reading, is added to the stall timeout for a later one
 
@@ -50,13 +55,15 @@ class Layout:
     shared: bool  # any worker can read any row
     threads: tuple[int, ...]  # of each worker
     own_threads: int = 1
-    readable: Callable[[], bool] = lambda: True  # whether the problem's files are still as they were
-    start: Vector | None = None
+    readable: Callable[[], bool] = partial(bool, True)  # whether the problem's files are still as they were
+    start: Callable[[], Vector | None] | None = None  # on this central machine's columns
     spectrum: Spectrum | None = None
     guess: Guess = Guess()
     attributes: dict[str, Any] = field(default_factory=dict)  # more for the log
     digest: str = ""
     review: Callable[[Result, Observer], Findings] | None = None
+    single: bool = False  # A is in single precision
+    centrals: Centrals = ALONE
 
 
 class CentralMachine:
@@ -64,7 +71,8 @@ class CentralMachine:
         self, pool: WorkerPool, settings: Settings, layout: Layout, writer: Writer, observer: Observer
     ) -> None:
         self.pool, self.settings, self.layout, self.writer, self.observer = pool, settings, layout, writer, observer
-        self.recorder, self.algorithm = Recorder(settings, pool.link, writer), ALGORITHMS[settings.options.algorithm]
+        self.centrals, self.algorithm = layout.centrals, ALGORITHMS[settings.options.algorithm]
+        self.recorder = Recorder(settings, pool.link, writer, self.centrals, layout.single and self.algorithm.searches)
         self.lenient = self.algorithm.searches and math.isfinite(settings.options.grace)
         wanted = self.algorithm.balances if settings.options.balance is None else settings.options.balance
         # A method that goes on without late workers loses little by timing them twice.
@@ -88,12 +96,14 @@ class CentralMachine:
             state = self._open_with_whoever_is_left()
         except (Interrupted, KeyboardInterrupt):
             return Outcome.before_the_start()
-        if self.writer.previous and (result := resume.finished(self.writer, self.settings, self.recorder.monitor)):
+        if self.writer.previous and (
+            result := resume.finished(self.writer, self.settings, self.recorder.monitor, state.pop("solution"))
+        ):
             return Outcome.finished_already(result, self.writer)
-        start = state["x"]
+        start = self.centrals.most(np.abs(state["x"]).max())
         self._begin(state)
-        self.recorder.store(start, self.writer.seconds)
-        self.writer.checkpoint = state = {}  # the method has what it needs
+        self.recorder.store(state["x"], self.writer.seconds)
+        del state  # the method has what it needs
         try:
             status = self._serve()
         except (Interrupted, KeyboardInterrupt):
@@ -106,12 +116,14 @@ class CentralMachine:
         result, could_balance = self.recorder.result(status), self.layout.shared and not self.row_shares.balancer
         links = self.row_shares.known_slow_links() | slow_links(self.pool, self.assignment)
         remarks = advice(self.pool, self.assignment, self.recorder, could_balance, links)
-        if self.layout.review and status not in ("interrupted", "diverged"):
+        if (review := self.layout.review) and status not in ("interrupted", "diverged"):
             self.recorder.commit("running")  # so that a review that fails or is cut off loses nothing
-            self.recorder.findings = self.layout.review(result, self.observer)
+            self.recorder.findings = self.centrals.with_whole(
+                [self.recorder.best()], lambda wholes: review(replace(result, x=wholes[0]), self.observer)
+            )
         self.recorder.commit(status)
         found = (self.recorder.facts.epsilon, self.recorder.monitor.first, tuple(self.tuner.points.items()))
-        return Outcome(result, self.writer.delays.table(), remarks, *found, self.recorder.findings)
+        return Outcome(result, self.writer.delays.table(), remarks, *found, self.recorder.findings, self.centrals.count)
 
     def _open_with_whoever_is_left(self) -> State:
         while True:
@@ -124,11 +136,12 @@ class CentralMachine:
     def _open(self) -> State:
         """Have the workers read the problem, and find the state to start from."""
         layout, writer, recorder, objective = self.layout, self.writer, self.recorder, self.settings.objective
-        start = None if layout.start is None else objective.geometry.admit(objective.confine(layout.start))
+        start = layout.start() if layout.start and not writer.previous else None
+        start = None if start is None else self._admitted(start)
         began = self.pool.link.now()
         self.row_shares.time_links(layout.partition.rows, layout.columns, layout.entries)
         timing = self.pool.link.now() - began
-        loaded = load(self.pool, self.row_shares.shares(), bool(writer.file), meanwhile=self._prepare)
+        loaded = load(self.pool, self.row_shares.shares(), writer.kept, meanwhile=self._prepare)
         for note in loaded.notes:
             self.observer.warn(note)
         recorder.start_clock(layout.columns)
@@ -139,8 +152,7 @@ class CentralMachine:
                 f"{count:,} rows of A are empty but have counts, which no x can explain. F leaves them out."
             )
         if start is None:
-            level = float(objective.loss.start(whole.totals))
-            start = objective.geometry.admit(objective.confine(np.full(layout.columns, level)))
+            start = self._admitted(np.full(self.pool.columns, self._level(whole.totals)))
         whole = self._after_a_trial(whole, objective.confine(start))
         recorder.monitor = Monitor(self.settings, objective.confine(start), whole.totals)
         recorder.facts.masked = layout.partition.rows - sum(loaded.rows.values())
@@ -149,7 +161,22 @@ class CentralMachine:
         if not writer.previous:
             return {"x": start}
         recorder.event("resume")
-        return resume.restore(writer, self.settings, recorder.monitor)
+        return resume.restore(writer, self.settings, recorder.monitor, self.centrals)
+
+    def _level(self, totals: Totals) -> float:
+        """Of the constant start. A loss looks only at the sums of the totals' vectors."""
+        if self.centrals.count > 1:
+            sums, curvature = (np.array([self.centrals.total(each)]) for each in (totals.column_sums, totals.curvature))
+            totals = replace(totals, column_sums=sums, curvature=curvature)
+        return float(self.settings.objective.loss.start(totals))
+
+    def _admitted(self, x: Vector) -> Vector:
+        """A geometry judges a start by its extremes, so each central machine adds those of the whole to its part."""
+        objective, centrals = self.settings.objective, self.centrals
+        x = objective.confine(x)
+        if centrals.count == 1:
+            return objective.geometry.admit(x)
+        return objective.geometry.admit(np.append(x, [centrals.least(x.min()), centrals.most(x.max())]))[:-2]
 
     def _after_a_trial(self, assignment: Assignment, x: Vector) -> Assignment:
         """Find what a message costs against a gradient, and take rows off the workers that are plainly slow."""
@@ -175,18 +202,14 @@ class CentralMachine:
 
     def _describe(self, whole: Assignment) -> None:
         """Tell the log what the problem is, or check it against what the log says."""
-        layout, writer, support = self.layout, self.writer, self.settings.objective.support
-        matrix_sum = float(whole.totals.column_sums.sum())
+        layout, writer, matrix_sum = self.layout, self.writer, self.centrals.total(whole.totals.column_sums)
         identity = Identity(layout.partition.rows, layout.columns, whole.loaded.checksum, matrix_sum, layout.digest)
-        resume.check_problem(writer, identity)
-        writer.constants |= identity.attributes() | layout.attributes
+        self.centrals.decide(lambda: resume.check_problem(writer, identity))
+        writer.constants |= identity.attributes() | layout.attributes | {"centrals": self.centrals.count}
         if writer.file and not writer.previous:
-            writer.constants |= {
-                "partition/owner": layout.partition.owners(whole.loaded.shares),
-                "strip": layout.partition.strip,
-            }
-            if support is not None:
-                writer.constants["support"] = self.settings.shown(support * 1.0).astype(np.uint8)
+            partition = layout.partition
+            owners = Lazy((partition.rows,), np.int32, partial(partition.owners, whole.loaded.shares))
+            writer.constants |= {"partition/owner": owners, "strip": partition.strip}
 
     def _begin(self, state: State) -> None:
         """Start a leg: the method, on the rows and the β that there are now."""
@@ -204,6 +227,8 @@ class CentralMachine:
             self.writer.rows["legs"].append(
                 (self.legs, recorder.k, worker, share, assignment.rows.get(worker, 0), threads)
             )
+        if self.centrals.count > 1 or recorder.link.single:
+            recorder.event(SPLIT, self.centrals.count)
         if movable:
             recorder.event(COPIES, self.legs)
         self.legs += 1
@@ -262,7 +287,7 @@ class CentralMachine:
             recorder.facts.dropped += sum(before.rows.values()) - sum(loaded.rows.values())
         else:
             try:
-                loaded = load(pool, self.row_shares.shares(), bool(self.writer.file), allowance)
+                loaded = load(pool, self.row_shares.shares(), self.writer.kept, allowance)
             except InputError as error:
                 way_out = "Restore the files and --resume; with --drop-stalled a stalled worker's rows are left out."
                 raise RunError(f"The rows cannot be read again: {error} {way_out}") from error
@@ -275,6 +300,8 @@ class CentralMachine:
         return assignment
 
     def _record_failure(self, error: Exception) -> None:
+        if not self.centrals.are_in_step_after(error):  # a part of x is out of reach, so the last checkpoint stands
+            return
         self.recorder.facts.error = str(error)
         with contextlib.suppress(RunError, InputError):
             self.recorder.commit("interrupted" if isinstance(error, Lost) else "failed")

@@ -26,6 +26,8 @@ _CREEPING = (1000, 100_000)
 # Conjugate gradients can rest for a while before they find a small singular value. Unless the gradient rules that out
 # up to this condition number of AᵀA, a run has to go on for so many times its length.
 _CONDITION, _RESTING = 1e8, 4
+_SINGLE = 1e-6  # of the data's scale: ten times what single precision can do to the bound
+_SINGLE_RANGE = 1e18  # so that no product leaves the range of single precision
 _RISES, _RUNAWAY = 10, 1e12
 
 
@@ -42,6 +44,7 @@ class Monitor:
         """The best F when it first looked settled, and the count of evaluations then."""
         self.x, self.best, self.bound, self.first = start, math.nan, math.nan, math.nan
         self.count = self.rises = 0
+        self.size_of_A = settings.objective.columns.total(np.abs(totals.column_sums))
         self.halved = (1.0, 0)
         """The gap when it last fell to a half, and the count of evaluations then."""
         self.marks: deque[tuple[float, float]] = deque()
@@ -61,6 +64,13 @@ class Monitor:
         return (
             _ROUNDED * (size + (math.sqrt(size) * math.sqrt(scale) / 8 if self.known_loss else scale)) + _NOISE * scale
         )
+
+    @property
+    def bears_rounding(self) -> bool:
+        """Whether x and the gradients can be rounded to single precision, and hide nothing that --tol asks for."""
+        scale = self.totals.scale
+        in_range = all(1 / _SINGLE_RANGE < each < _SINGLE_RANGE for each in (scale, self.size_of_A))
+        return in_range and _SINGLE * scale <= self.tol * (abs(self.best) if self.count else scale)
 
     def observe(
         self, x: Vector, value: float, bound: float, promise: Callable[[], float] = float, worth: int = 1

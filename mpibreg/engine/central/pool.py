@@ -48,6 +48,8 @@ class WorkerPool:
         self.can_spare = True
         """Whether the run can go on without some of its workers."""
         self.ranks = sorted(link.orders)
+        """The workers' numbers, from 1. Their ranks in MPI are higher by `offset`."""
+        self.offset, self.columns = 0, link.orders[1].first.size
         self.busy: dict[int, float] = {}
         """When each worker that owes an answer got its order."""
         self.away: set[int] = set()
@@ -62,6 +64,9 @@ class WorkerPool:
         self.timeouts = dict.fromkeys(self.ranks, stall_timeout)
         self.on_progress: Callable[[int, str, float], None] | None = None
         """Takes what a worker says of a piece that it has not finished: its rank, its stage and the part done."""
+
+    def spell(self, workers: Collection[int]) -> str:
+        return spell_ranks([worker + self.offset for worker in workers])
 
     def send(self, worker: int, kind: int, message: Vector) -> None:
         message[m.KIND] = kind
@@ -134,7 +139,7 @@ class WorkerPool:
     def give_up_on(self, workers: list[int]) -> tuple[str, type[RunError]]:
         """Return the start of a sentence that says why, and the error to raise if the run cannot go on."""
         self.away.update(workers)
-        who, silence = spell_ranks(workers).capitalize(), self.link.silence(workers[0])
+        who, silence = self.spell(workers).capitalize(), self.link.silence(workers[0])
         if silence == math.inf:
             return f"{who} {'is' if len(workers) == 1 else 'are'} lost", Lost
         if silence > self.heartbeat_timeout:
@@ -166,9 +171,9 @@ class WorkerPool:
         return sum(float(head[m.VALUE]) for head in heads), sum(float(head[m.ROWS]) for head in heads)
 
     def silent(self) -> dict[int, float]:
-        """Seconds of silence, for the workers that are far later than usual."""
+        """Seconds of silence, by rank, of the workers that are far later than usual."""
         return {
-            worker: wait
+            worker + self.offset: wait
             for worker, wait in self._waits().items()
             if wait > _SILENT[0] and wait > (_SILENT[1] * self.speeds.round_trip(worker) or _FIRST_SILENT)
         }
@@ -184,7 +189,7 @@ class WorkerPool:
         if kind == m.SIGNAL:
             return Interrupted()
         if kind == m.NOT_FINITE:
-            return NotFinite(f"Rank {worker} computed a loss or a gradient that is NaN or infinite.")
+            return NotFinite(f"Rank {worker + self.offset} computed a loss or a gradient that is NaN or infinite.")
         if kind == m.BAD_INPUT:
             return InputError(reply.read_object())
-        return RunError(f"Rank {worker} failed {reply.read_object()}")
+        return RunError(f"Rank {worker + self.offset} failed {reply.read_object()}")

@@ -1,15 +1,18 @@
 """The run's clock, its counts and its best point, and their way into the log."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpibreg.arrays import Vector
+from mpibreg.engine.central.centrals import Centrals
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Findings, Result
 from mpibreg.engine.transport.links import Link
-from mpibreg.methods.base import Method, Setup
+from mpibreg.methods.base import BY_COLUMN, Method, Setup
 from mpibreg.methods.tuning import Stage
 from mpibreg.model.certificate import Certificate, certificate_for
 from mpibreg.model.objective import Sample
@@ -41,7 +44,8 @@ class Facts:
 
 
 class Recorder:
-    def __init__(self, settings: Settings, link: Link, writer: Writer) -> None:
+    def __init__(self, settings: Settings, link: Link, writer: Writer, centrals: Centrals, single: bool) -> None:
+        self.centrals, self.single, self.shown_size = centrals, single, 0
         self.settings, self.link, self.writer = settings, link, writer
         self.k: int = writer.previous.get("iterations", 0)
         self.epoch: int = writer.previous.get("epochs", 0)
@@ -63,6 +67,7 @@ class Recorder:
 
     def follow(self, method: Method, setup: Setup) -> None:
         self.method, self.setup, self.rows = method, setup, sum(setup.rows.values())
+        self.link.single = self.single and self.monitor.bears_rounding
         self.certificate = certificate_for(setup.objective, setup.totals, self.rows, self.monitor.searches)
 
     def seconds(self) -> float:
@@ -75,7 +80,9 @@ class Recorder:
         self.writer.rows["events"].append((self.k, self.seconds(), kind, worker))
 
     def store(self, x: Vector, seconds: float | None = None) -> None:
-        self.writer.store(self.k, self.seconds() if seconds is None else seconds, self.passes, self.settings.shown(x))
+        x = self.settings.shown(x)
+        self.shown_size = self.shown_size or int(self.centrals.sum(float(x.size)))
+        self.writer.store(self.k, self.seconds() if seconds is None else seconds, self.passes, x, self.shown_size)
 
     def observe(self, at: Sample) -> str | None:
         if self.stage:  # its F belongs to another problem
@@ -91,6 +98,7 @@ class Recorder:
             return objective.promise(at._replace(curvature=bends), curvature, totals.column_sums)
 
         status = self.monitor.observe(at.x, at.value + totals.constant, bound, promise, self.method.worth)
+        self.link.single = self.single and self.monitor.bears_rounding
         self.writer.rows["progress"].append(
             (self.k, self.seconds(), self.passes, at.value + totals.constant, self.monitor.bound)
         )
@@ -100,7 +108,7 @@ class Recorder:
         monitor, proven = self.monitor, not math.isnan(self.monitor.bound)
         bound, gap = (monitor.bound, monitor.gap) if proven else (None, None)
         return Result(
-            self.settings.shown(self._best()) if with_x else np.zeros(0),
+            self.settings.shown(self.best()) if with_x else np.zeros(0),
             monitor.best,
             bound,
             gap,
@@ -126,27 +134,31 @@ class Recorder:
             "log_seconds": self.writer.spent,
             "busy_seconds": self.link.busy + self.writer.previous.get("busy_seconds", 0.0),
         }
-        state = self.method.state() | monitor.state() if self.writer.file else {}
-        if state and not np.isfinite(state["x"]).all():
+        state = self.method.state() | monitor.state() if self.writer.kept else {}
+        if state and not self.centrals.are_finite(state["x"]):
             state["x"] = monitor.x
-        arrays, best, grid = (
-            {f"checkpoint/{name}": array for name, array in state.items()},
-            self._best(),
-            self.settings.grid,
-        )
-        arrays |= {"solution": self.settings.shown(best), **self.findings.datasets} | (
-            {"margin": grid.margin_of(best)} if grid and grid.has_margin else {}
-        )
-        self.writer.commit(
-            Snapshot(attributes, arrays, (self.k, seconds, self.passes, self.settings.shown(self.method.x)))
-        )
+        best, grid, iterates = self.best(), self.settings.grid, self.writer.rows["iterates"]
+        short = {f"checkpoint/{name}": array for name, array in state.items() if name not in BY_COLUMN}
+        long = {f"checkpoint/{name}": state[name] for name in BY_COLUMN if name in state}
+        long["solution"] = self.settings.shown(best)
+        long |= {"margin": grid.margin_of(best)} if grid and grid.has_margin else {}
 
-    def blew_up(self, start: Vector) -> bool:
-        """Whether the iterates, rather than a worker, are to blame for a number that is not finite."""
-        return self.monitor.may_diverge or not np.abs(self.method.x).max() < _RUNAWAY * (1 + np.abs(start).max())
+        def write(wholes: Sequence[Any]) -> None:
+            newest, *stored = wholes[len(long) :]
+            iterates[:] = [(*row[:-1], x) for row, x in zip(iterates, stored)]
+            arrays = {**short, **dict(zip(long, wholes)), **self.findings.datasets}
+            self.writer.commit(Snapshot(attributes, arrays, (self.k, seconds, self.passes, newest)))
 
-    def _best(self) -> Vector:
+        points = [self.settings.shown(self.method.x), *(row[-1] for row in iterates)]
+        self.centrals.with_whole([*long.values(), *points], write)
+        self.writer.forget()
+
+    def blew_up(self, start: float) -> bool:
+        """Whether the iterates, and no worker, are to blame for NaN. `start` is the first one's largest entry."""
+        return self.monitor.may_diverge or not self.centrals.most(np.abs(self.method.x).max()) < _RUNAWAY * (1 + start)
+
+    def best(self) -> Vector:
         """Until F has been evaluated, the iterate is the best that is known."""
-        if self.monitor.count or not np.isfinite(self.method.x).all():
+        if self.monitor.count or not self.centrals.are_finite(self.method.x):
             return self.monitor.x
         return self.setup.objective.confine(self.method.x)

@@ -3,18 +3,21 @@
 import json
 import math
 import os
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import numpy as np
 
+from mpibreg.arrays import Vector
+from mpibreg.engine.central.centrals import Centrals
 from mpibreg.engine.central.monitor import Monitor
 from mpibreg.engine.outcome import Result
 from mpibreg.errors import InputError
-from mpibreg.methods.base import State
+from mpibreg.methods.base import BY_COLUMN, State
 from mpibreg.option import AS_DEFAULT, UNRECORDED
 from mpibreg.options import SolverOptions
 from mpibreg.runlog.identity import Identity
-from mpibreg.runlog.reader import open_run
+from mpibreg.runlog.reader import Run, checkpoint, open_run
 from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
@@ -59,8 +62,8 @@ def check_options(writer: Writer, settings: Settings) -> None:
         if (before := defaults[name] if before is None else before) != now[name]:
             was, wanted = (_spelled(option.flag, value) for value in (before, now[name]))
             raise InputError(f"{log} was run {was}, so it cannot be resumed {wanted}. " + _WAY_OUT.format(log=log))
-    support = None if (given := settings.objective.support) is None else settings.shown(given * 1.0) != 0
-    if writer.checkpoint and not np.array_equal(
+    support = settings.shown_support()
+    if writer.has_checkpoint and not np.array_equal(
         () if writer.support is None else writer.support, () if support is None else support
     ):
         raise InputError(f"{log} was run with another --support. " + _WAY_OUT.format(log=log))
@@ -78,16 +81,24 @@ def check_problem(writer: Writer, identity: Identity) -> None:
         )
 
 
-def restore(writer: Writer, settings: Settings, monitor: Monitor) -> State:
-    """Give the monitor its part of the checkpoint, and return the method's."""
-    saved, grid = writer.checkpoint, settings.grid
+def restore(writer: Writer, settings: Settings, monitor: Monitor, centrals: Centrals) -> State:
+    """Give the monitor its part of the checkpoint, and return the method's, with the solution."""
+    grid, size = settings.grid, monitor.x.size
+    shown = math.prod(grid.frame) if grid and grid.has_margin else size
+    sizes = dict.fromkeys(BY_COLUMN, size) | {"solution": shown, "margin": size - shown}
+    with ExitStack() as stack:
+        stored = checkpoint(stack.enter_context(Run(writer.file.path))) if writer.file else {}
+        saved = centrals.decide(lambda: {name: None if name in sizes else each[...] for name, each in stored.items()})
+        state = {
+            name: centrals.deal(stored.get(name), sizes[name]) if each is None else each for name, each in saved.items()
+        }
     if not writer.previous["dropped"]:  # its F was that of a smaller problem
-        best = grid.join(saved["solution"], saved["margin"]) if grid and grid.has_margin else saved["solution"]
-        monitor.restore(saved, best)
-    return {name: array for name, array in saved.items() if name not in ("solution", "margin", *monitor.state())}
+        best = grid.join(state["solution"], state["margin"]) if grid and grid.has_margin else state["solution"]
+        monitor.restore(state, best)
+    return {name: array for name, array in state.items() if name not in ("margin", *monitor.state())}
 
 
-def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | None:
+def finished(writer: Writer, settings: Settings, monitor: Monitor, solution: Vector) -> Result | None:
     """The logged result, unless the run was cut off or the limits now allow more."""
     before, limits = writer.previous, settings.options
     spent = before["iterations"] >= limits.max_iterations or before["seconds"] >= limits.max_time
@@ -101,4 +112,4 @@ def finished(writer: Writer, settings: Settings, monitor: Monitor) -> Result | N
     objective = math.nan if before["objective"] is None else before["objective"]
     rest = [before[name] for name in ("lower_bound", "gap", "status", "iterations", "seconds")]
     rest += [before.get("passes", 0.0), before.get("smooth", before["settings"]["smooth"])]
-    return Result(writer.checkpoint["solution"], objective, *rest)
+    return Result(solution, objective, *rest)

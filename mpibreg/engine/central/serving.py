@@ -1,8 +1,10 @@
 """The central machine's loop: serve each worker as it arrives, for as long as all keep their rows."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from mpibreg.engine.central.grace import Grace
 from mpibreg.engine.central.pool import WorkerPool
@@ -27,6 +29,8 @@ class Serving:
     ):
         self.pool, self.recorder, self.grace, self.observer = pool, recorder, grace, observer
         self.link, self.method, self.wants_change = pool.link, recorder.method, wants_change
+        self.centrals = recorder.centrals
+        self.has_callback = self.centrals.decide(lambda: bool(observer.evaluated))
         self.limits, self.writer = recorder.settings.options, recorder.writer
         self.trace = self.writer.rows["trace"]
         self.sent_at = dict.fromkeys(recorder.setup.rows, recorder.k)
@@ -48,9 +52,9 @@ class Serving:
                     self._arrive(worker)
             if not self.status and self.link.now() >= self._deadline():
                 self._time_is_up()
-            if not self.status and time.monotonic() >= next_chores:
+            if not self.status and self.centrals.now() >= next_chores:
                 self._chores()
-                next_chores = time.monotonic() + _CHORES_EVERY
+                next_chores = self.centrals.now() + _CHORES_EVERY
         return self.status
 
     def _deadline(self) -> float:
@@ -105,9 +109,13 @@ class Serving:
         self.status = self.recorder.observe(self.method.evaluated)
         if self.observer.numbers:
             self.observer.numbers(self.recorder.result("running", with_x=False))
-        if self.observer.evaluated:
-            state = self.recorder.result("running")
-            if self.observer.evaluated(replace(state, x=state.x.copy())):  # the caller may write to x
+        if self.has_callback:
+            state, callback = self.recorder.result("running"), self.observer.evaluated or bool
+
+            def call(wholes: Sequence[Any]) -> bool:
+                return bool(callback(replace(state, x=np.array(wholes[0]))))  # a copy, since the caller may write to it
+
+            if self.centrals.with_whole([state.x], call):
                 self.status = "limit" if self.status in (None, SCORE) else self.status
 
     def _time_is_up(self) -> None:
@@ -124,7 +132,7 @@ class Serving:
             self._tell(LATE, worker)
 
     def _chores(self) -> None:
-        if self.writer.due():
+        if self.centrals.decide(self.writer.due):
             self.recorder.commit("running")
         if self.observer.tick:
             self.observer.tick(self.recorder.result("running", with_x=False), self.pool.silent())

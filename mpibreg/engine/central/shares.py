@@ -5,7 +5,7 @@ from statistics import median_low
 
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.balance import Balancer, slow_links
-from mpibreg.engine.central.pool import WorkerPool, spell_ranks
+from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.recorder import Recorder
 from mpibreg.engine.central.timing import MESSAGES_IN_A_PASS, Trial, ping, set_slow_links_aside
 from mpibreg.problems.partition import Shares
@@ -71,7 +71,7 @@ class RowShares:
             pool.timeouts[worker] *= 2  # it may just be slow
             self.recorder.event("rejoin", worker)
         if woken:
-            self.note(f"{spell_ranks(woken).capitalize()} woke, and takes rows again.")
+            self.note(f"{pool.spell(woken).capitalize()} woke, and takes rows again.")
         return bool(woken or near)
 
     def _is_near(self, worker: int) -> bool:

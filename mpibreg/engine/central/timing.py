@@ -23,7 +23,7 @@ _SECONDS_FOR_AN_ENTRY, _ENTRIES_IN_A_ROW = 2e-9, 100  # for a guess at a gradien
 _TRIAL_SUBSETS = 48  # a trial is one subset of so many
 _TRIALS = (2, 3)  # the first may set things up, and one more is taken before anyone is called slow
 _PLAINLY_SLOW = 2.0  # times the typical worker's time
-# Where times are blurred, a slow worker gets as little as this part of its share. Too few rows cost the others
+# Where times are noisy, a slow worker gets as little as this part of its share. Too few rows cost the others
 # little, and too many hold them all up.
 _MOST_CAUTION = 0.7
 _WORTH_DOING, _ROUNDS_TO_COME = 1.5, 20  # as a gain in a round, and the rounds over which it must pay for the reading
@@ -46,7 +46,7 @@ def set_slow_links_aside(pool: WorkerPool, rows: int, columns: int, entries: int
     """Nobody waits for a link that is slower than a gradient. Return those, with the doubles that each still owes."""
     gradient = _SECONDS_FOR_AN_ENTRY * (entries or _ENTRIES_IN_A_ROW * rows) / len(pool.ranks)
     owing: dict[int, int] = {}
-    for doubles in sorted({min(size, columns) for size in _PING_DOUBLES}):
+    for doubles in sorted({min(size, columns, pool.link.orders[1].body.size) for size in _PING_DOUBLES}):
         present, began = [worker for worker in pool.ranks if worker not in pool.away], pool.link.now()
         for worker in present:
             ping(pool, worker, doubles)

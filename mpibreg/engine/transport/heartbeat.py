@@ -15,7 +15,7 @@ from mpibreg.engine.signals import LAST_RESORT
 from mpibreg.engine.transport.polling import poll
 from mpibreg.errors import Lost
 
-WORK, SET_UP, _BEAT = range(3)  # MPI tags
+WORK, SET_UP, _BEAT, VECTORS, AMONG, ALARM = range(6)  # MPI tags
 _PERIOD = 0.5  # seconds
 _TESTS = 16  # Open MPI looks at its sockets only in every eighth call
 _GO_ON, _HURRY, _LAST = b"g", b"h", b"l"
@@ -65,6 +65,9 @@ class Heartbeat:
     def hurry(self) -> None:
         """Have the workers give up the orders that they are on, where they can."""
         self.word = _HURRY
+
+    def is_hurried(self) -> bool:
+        return self.word != _GO_ON
 
     def close(self, left_behind: Collection[int] = ()) -> set[int]:
         """End the beat on both sides. Return the peers with which it did not end."""

@@ -32,6 +32,8 @@ class Link(Protocol):
     """Differences in time below this mean nothing."""
     busy: float
     """Seconds that the central machine spent on anything but waiting. Not measured in one process."""
+    single: bool
+    """Whether vectors may travel in single precision. A link is free to ignore it."""
 
     def now(self) -> float: ...
 
@@ -46,10 +48,10 @@ class Link(Protocol):
 
 
 class _InProcess:
-    latency = busy = 0.0
+    latency, busy, single = 0.0, 0.0, False
 
     def __init__(self, workers: Sequence[Worker]) -> None:
-        self.workers = {worker.position.rank: worker for worker in workers}
+        self.workers = {worker.position.number: worker for worker in workers}
         self.orders = {rank: worker.order for rank, worker in self.workers.items()}
         self.replies = {rank: worker.reply for rank, worker in self.workers.items()}
 

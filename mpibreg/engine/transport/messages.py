@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibreg.arrays import Vector
+from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import Order, Reply
 
 HEAD = 5
@@ -20,7 +20,7 @@ SECONDS, VALUE, ROWS, SIZE = 1, 2, 3, 4
 # The engine's own orders. A method's tasks have higher numbers.
 LOAD = 0  # whether to take a checksum; the shares
 SURVEY = 1  # whether to hold out a tenth of the rows; Σ b over all workers
-STOP = 2  # a note with the result or the failure, and the solution
+STOP = 2  # a note with the result or the failure
 SCORE = 3  # a point, at which the loss of the held-out rows is wanted
 # A piece's task and its answer are pickled, and travel in chunks.
 PUT, SOLVE = 4, 5  # a chunk of the task, and the last one: the bytes and the seconds left, and the bytes sent
@@ -37,24 +37,41 @@ _TEXT = 1024  # doubles
 _LONGEST_TEXT = 2000  # characters, of up to four bytes
 
 
+def head_of(order: Order) -> tuple[float, ...]:
+    return (order.task, *order.details, 0, 0, 0, 0)[:HEAD]
+
+
 class Message:
+    span = slice(None)
+
     def __init__(self, columns: int, workers: int) -> None:
-        self.all = np.zeros(HEAD + 2 * columns + max(_TEXT, workers))
-        self.head, self.body = self.all[:HEAD], self.all[HEAD:]
-        self.first, self.second = self.body[:columns], self.body[columns : 2 * columns]
+        self.all, self.spare = np.zeros(0), max(_TEXT, workers)
+        self.resize(columns)
+
+    def resize(self, columns: int) -> None:
+        """What it held may be lost."""
+        if self.all.size < (size := HEAD + 2 * columns + self.spare):
+            self.all = np.zeros(size)
+        self.head, self.body, self.with_note = self.all[:HEAD], self.all[HEAD:], self.all[: HEAD + _TEXT]
+        self.first, self.second = self.both = self.body[: 2 * columns].reshape(2, columns)
         self.with_one, self.with_two = self.all[: HEAD + columns], self.all[: HEAD + 2 * columns]
         self.after_text = self.body[_TEXT : _TEXT + 2 * columns].reshape(2, columns)
 
+    def show(self, vectors: Array, span: slice) -> None:
+        """For two vectors that travelled apart from the message, and cover only some columns."""
+        self.first, self.second = self.after_text = vectors
+        self.span = span
+
     def write_order(self, order: Order) -> Vector:
         """Like the other writers, it returns the part to send."""
-        self.head[:], self.first[:] = (order.task, *order.details, 0, 0, 0, 0)[:HEAD], order.x
+        self.head[:], self.first[:] = head_of(order), order.x
         if order.second is None:
             return self.with_one
         self.second[:] = order.second
         return self.with_two
 
     def as_reply(self) -> Reply:
-        return Reply(float(self.head[VALUE]), self.first, self.second)
+        return Reply(float(self.head[VALUE]), self.first, self.second, self.span)
 
     def write_text(self, kind: int, text: str) -> Vector:
         return self.write_object(kind, text[:_LONGEST_TEXT])

@@ -4,7 +4,7 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -16,25 +16,25 @@ from mpibreg.engine.transport.heartbeat import WORK, Heartbeat
 from mpibreg.engine.transport.links import TICK
 from mpibreg.engine.transport.polling import poll
 from mpibreg.engine.worker.piece_worker import PieceWorker
-from mpibreg.engine.worker.worker import Worker
 from mpibreg.errors import Lost
+from mpibreg.settings import Settings
 
 
 class MpiLink:
     """Rank 0's end. A receive is posted for each worker whenever rank 0 waits."""
 
     now = staticmethod(time.perf_counter)
-    latency = 3e-4
+    latency, single = 3e-4, False
 
-    def __init__(self, heartbeat: Heartbeat, columns: int, crowded: bool) -> None:
+    def __init__(self, heartbeat: Heartbeat, columns: int, crowded: bool, first_worker: int = 1) -> None:
         comm, self.heartbeat, self.gone, self.silence = heartbeat.comm, heartbeat, heartbeat.gone, heartbeat.silence
-        self.comm, self.crowded, ranks = comm, crowded, range(1, comm.size)
+        self.comm, self.crowded, ranks = comm, crowded, range(first_worker, comm.size)
         self.orders = {rank: m.Message(columns, len(ranks)) for rank in ranks}
         self.replies = {rank: m.Message(columns, len(ranks)) for rank in ranks}
         self.sends: dict[int, list[MPI.Request]] = {rank: [] for rank in ranks}
         self.receives = [MPI.Request() for _ in range(comm.size)]
         self.buffers: list[list[Any]] = [
-            [buffer, MPI.DOUBLE] for buffer in (np.zeros(1), *(r.all for r in self.replies.values()))
+            [self.replies[rank].all if rank in ranks else np.zeros(1), MPI.DOUBLE] for rank in range(comm.size)
         ]
         self.taken, self.listening = list(ranks), set(ranks)
         self.busy, self.woke = 0.0, self.now()
@@ -125,7 +125,20 @@ class MpiLink:
             self.ticker, self.taken = None, [rank for rank in self.taken if rank]
 
 
-def serve(heartbeat: Heartbeat, worker: Worker | PieceWorker, crowded: bool, stop: StopRequest) -> m.Message:
+class Answering(Protocol):
+    """Any kind of worker."""
+
+    order: m.Message
+    reply: m.Message
+    settings: Settings
+    waited: float  # seconds of the last order that went on its link
+
+    def handle(self) -> Vector: ...
+
+    def duration(self, took: float) -> float: ...
+
+
+def serve(heartbeat: Heartbeat, worker: Answering, crowded: bool, stop: StopRequest) -> m.Message:
     """A worker's end: answer orders until STOP, and return that order."""
     comm, order, inbox, clock = heartbeat.comm, worker.order, [worker.order.all, MPI.DOUBLE], time.perf_counter
     emulated = bool(worker.settings.options.pace or worker.settings.options.slow)
@@ -153,6 +166,7 @@ def serve(heartbeat: Heartbeat, worker: Worker | PieceWorker, crowded: bool, sto
                 until(sending.Test)
             began = clock()
             message = worker.handle()
+            began += worker.waited
             receiving = comm.Irecv(inbox, 0, WORK)
             if emulated:
                 due = began + worker.duration(clock() - began)

@@ -16,6 +16,8 @@ _BETWEEN_NEWS = 0.25  # seconds, at least, between two messages of progress
 
 
 class PieceWorker:
+    waited = 0.0
+
     def __init__(self, position: Position, pieces: Pieces[Any, Any], settings: Settings, stop: StopRequest) -> None:
         self.position, self.pieces, self.settings, self.stop = position, pieces, settings, stop
         self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))

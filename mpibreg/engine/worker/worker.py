@@ -28,17 +28,19 @@ from mpibreg.settings import Settings
 
 _ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes
 _NO_ROWS = 0.1  # what an order with no rows counts as, since a speed is taken from every order
+_BANDS = 32
 _MOST_NOTES, _LONGEST_NOTE = 6, 300  # so that they fit in a message
 
 
 class Position(NamedTuple):
     """A worker's place in the job."""
 
-    rank: int
+    number: int  # from 1
     workers: int
     rows: int  # of the whole problem
     columns: int
     threads: int
+    narrow: bool = False  # it holds only the columns that its rows touch
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class LoadReport:
     seconds: float = 0.0
     groups: int = 0  # of rows, such as views; 0 if rows come singly
     counts: float = 0.0  # Σ b
+    span: slice = field(default_factory=lambda: slice(0, 0))  # the columns that it holds
     fingerprints: dict[str, float] = field(default_factory=dict)
 
 
@@ -63,6 +66,7 @@ class SurveyReport:
     totals: tuple[float, ...]  # the other fields of `Totals`
     smoothness: float
     unexplained: int
+    bands: Vector  # its column sums, added up over bands of all the columns
 
 
 def error_reply(reply: m.Message, error: Exception, reading: bool) -> Vector:
@@ -77,13 +81,21 @@ def error_reply(reply: m.Message, error: Exception, reading: bool) -> Vector:
 def emulated_time(settings: Settings, position: Position, took: float, gradients: float) -> float:
     """An order with no gradients in it is not slowed."""
     options = settings.options
-    return max(took, options.pace * gradients) * options.slow.get(position.rank, 1.0) if gradients else took
+    return (
+        max(took, options.pace * gradients) * options.slow.get(position.number + settings.first_worker - 1, 1.0)
+        if gradients
+        else took
+    )
 
 
 class Worker:
+    waited = 0.0
+
     def __init__(self, position: Position, source: Source, settings: Settings, stop: StopRequest) -> None:
         self.position, self.source, self.settings, self.stop = position, source, settings, stop
-        self.order, self.reply = (m.Message(position.columns, position.workers) for _ in range(2))
+        self.order, self.reply = (m.Message(0, position.workers) for _ in range(2))
+        self.own_span = slice(0, 0 if position.narrow else position.columns)
+        self.turn_to(self.own_span)
         self.shares: Shares = ()
         self.held: tuple[Block, Rows] | None = None
         self.loss: BlockLoss | None = None
@@ -99,6 +111,12 @@ class Worker:
         self.rule: AsyncWorker | None = None
         self.paced = 0.0
         """The rows of the last order that an emulated cluster would take time over."""
+
+    def turn_to(self, span: slice) -> None:
+        """Set the columns that the next order is about."""
+        self.span = span
+        for message in (self.order, self.reply):
+            message.resize(span.stop - span.start)
 
     def handle(self) -> Vector:
         """Carry out `order`, and return the part of `reply` to send."""
@@ -173,22 +191,30 @@ class Worker:
                     rows = self.source.take(numbers, self.position.threads)
             except InputError as error:
                 raise InputError(f"The rows cannot be read again: {error} Restore the files and --resume.") from error
-            part = self._loss_of(make_block(rows.matrix, self.position.threads), rows) if rows else None
+            part = (
+                self._loss_of(self._within(make_block(rows.matrix, self.position.threads), self.span), rows)
+                if rows
+                else None
+            )
             self.paced = numbers.size  # reading rows takes at least as long as a gradient on them
         self.copies[owner, index] = part
         return part
 
+    def _within(self, block: Block, span: slice) -> Block:
+        return block.within(span.start, span.stop) if self.position.narrow else block
+
     def _loss_of(self, block: Block, rows: Rows, chosen: Array | None = None) -> BlockLoss | None:
         """Of all the rows that count, unless some are `chosen`."""
         objective, b, background = self.settings.objective, rows.b, rows.background
+        support = None if objective.support is None else objective.support[self.span]
         if chosen is not None or self.holding_out:
             at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
             if not at.size:
                 return None
             block, b, background = block.picked(at), b[at], background[at]
         if self.source.sensitivity is not None:
-            return EventLoss(block, b, background, objective.support, self.source.sensitivity, self.counts)
-        return BlockLoss(block, objective.loss, b, background, objective.support)
+            return EventLoss(block, b, background, support, self.source.sensitivity, self.counts)
+        return BlockLoss(block, objective.loss, b, background, support)
 
     def _score(self) -> Vector:
         assert self.held
@@ -206,14 +232,20 @@ class Worker:
         self.shares = tuple(self.order.body[: position.workers].tolist())
         report = LoadReport([])
         with self.stop.interrupting():
-            if rows := source.load(position.rank, self.shares, position.threads):
+            if rows := source.load(position.number, self.shares, position.threads):
                 seconds = time.perf_counter() - began
                 checksum = source.checksum(rows) % MODULUS if wants_checksum else 0
                 room = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
                 block = make_block(rows.matrix, position.threads)
-                self.held, self.numbers = (block, rows), rows.numbers
+                if position.narrow:  # the gradient of list mode's s·x has every column
+                    start, stop = block.column_range() if source.sensitivity is None else (0, position.columns)
+                    self.own_span = slice(min(start, position.columns - 1), max(stop, start + 1))
+                    block = self._within(block, self.own_span)
+                self.held, self.numbers = (block, rows._replace(matrix=None)), rows.numbers
                 report = LoadReport([], rows.b.size, int(block.entries()), checksum, room, seconds)
-                report = replace(report, groups=int(block.group_count()), counts=float(rows.b.sum()))
+                report = replace(
+                    report, groups=int(block.group_count()), counts=float(rows.b.sum()), span=self.own_span
+                )
         notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
         return self.reply.write_object(m.ANSWER, replace(report, notes=notes, fingerprints=source.fingerprints))
 
@@ -234,5 +266,15 @@ class Worker:
         wanted = takes_steps or objective.of_counts
         smoothness = float(objective.geometry.smoothness(objective.loss, part, part.measured)) if wanted else 0.0
         self.reply.head[m.ROWS], part.work = part.work * part.b.size, 0.0
-        report = SurveyReport(totals.numbers(), smoothness, part.unexplained)
+        report = SurveyReport(totals.numbers(), smoothness, part.unexplained, self._bands(totals.column_sums))
         return self.reply.write_object(m.ANSWER, report, totals.column_sums, *[totals.curvature] * curved)
+
+    def _bands(self, sums: Vector) -> Vector:
+        size = self.position.columns
+        edges = sorted(
+            {band * size // _BANDS for band in range(_BANDS + 1)}
+        )  # np.unique would spend 40 ms on an import
+        cuts = np.clip(edges, self.span.start, self.span.stop) - self.span.start
+        bands, held = np.zeros(cuts.size - 1), cuts[:-1] < cuts[1:]
+        bands[held] = np.add.reduceat(sums, cuts[:-1][held])
+        return bands
