@@ -122,13 +122,13 @@ class RowJob(ReadyJob):
             raise InputError(
                 "balance moves rows between workers, so it needs a problem in files, or shared=True in Python."
             )
-        centrals, settings = layout.centrals, self.settings
+        centrals, settings, columns = layout.centrals, self.settings, layout.columns
         centrals.decide(lambda: writer.check_space(layout.columns, layout.partition.rows))
         if writer.file and not writer.previous and (support := settings.shown_support()) is not None:
             writer.constants["support"] = np.asarray(support, bool).view(np.uint8)
         layout = replace(
             layout,
-            start=lambda: read_own_start(self.start, settings.grid, layout.columns, centrals),
+            start=lambda: read_own_start(self.start, settings.grid, columns, centrals),
             readable=lambda: centrals.decide(self.readable),
             digest=centrals.decide(self.digest) if writer.kept else "",
             review=self.review,
