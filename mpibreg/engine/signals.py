@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-HEARTBEAT_TIMEOUT = 30.0  # seconds; nothing of ours holds Python's lock for so long
+HEARTBEAT_TIMEOUT = 30.0  # seconds; no loop of mpibreg's holds Python's global lock for so long
 CALLERS_HEARTBEAT_TIMEOUT = 900.0  # a caller's operator may hold it for a whole product
-LAST_RESORT = 4  # times the timeout, where losing the rank ends the job
+LAST_RESORT = 4  # a rank whose loss would end the job is given so many times the timeout
 
 
 class StopRequest:

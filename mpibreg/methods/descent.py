@@ -22,7 +22,7 @@ _LEAST_LENGTH = 1e-30
 UNCLIPPED = (1.0, 0.3, 0.1)  # clipping can turn a good direction uphill, and a shorter step is clipped less
 _RETRIES = 3  # failed trials after which the memory is dropped
 _NEGLIGIBLE = 1e-17  # an entry stops shrinking once all such entries together could change F by only this part
-_RAY = 3.0  # times the quasi-Newton step's promise, from which a step along x itself is taken in its place
+_RAY = 3.0  # x is only rescaled if that promises so many times the fall of the quasi-Newton step
 _MOST_SCALE = 1e6
 
 # The diagonal is kept above a part of EM's, which lies above the Hessian. Dropping the memory raises that part

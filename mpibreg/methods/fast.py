@@ -25,9 +25,12 @@ from mpibreg.model.totals import Totals
 from mpibreg.threads import Threads
 
 _FAR = 2.0  # a start whose mass is off by more than this factor is also tried with the right one
-_SETBACKS = 2  # points in a row that do not lower F, after which the surrogate is set aside
-_FIRST_PAUSE = 2  # for this many steps with all workers, and twice as many each time
-_AFTERTHOUGHTS, _ROUNDS_FOR_ONE = 2, 4  # rounds that the slow workers' news is worth before they get their next point
+# The surrogate is set aside after so many points in a row that do not lower F. The first pause lasts so many steps with
+# all workers, and each later one twice as many.
+_SETBACKS, _FIRST_PAUSE = 2, 2
+# Once the slow workers have answered, the quick ones take a few more steps before the slow get their next point: one
+# for every `_ROUNDS_FOR_ONE` that they took while they waited, and at most `_EXTRA_STEPS`.
+_EXTRA_STEPS, _ROUNDS_FOR_ONE = 2, 4
 
 
 class Fast:
@@ -116,7 +119,7 @@ class Fast:
             descent.remember(self.best, whole)
             model.update(whole, part, promised, descent.stiffness())
             self.best, setbacks = (whole, 0) if whole.value < self.best.value else (self.best, setbacks + 1)
-            for _ in range(min(_AFTERTHOUGHTS, rounds // _ROUNDS_FOR_ONE)):
+            for _ in range(min(_EXTRA_STEPS, rounds // _ROUNDS_FOR_ONE)):
                 yield from step()
         descent.restore_length()
         return setbacks < _SETBACKS

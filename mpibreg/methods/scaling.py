@@ -6,7 +6,7 @@ from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import Setup
 from mpibreg.model.objective import Sample
 
-_LEAST_SPREAD = 1e-6  # of a column's squares, is left to it when it is all but constant
+_LEAST_SPREAD = 1e-6  # a column that is all but constant keeps this part of its sum of squares once it is centred
 _DRIFT = 0.3  # of the mean diagonal: the change in R's curvature for which the filter is made again
 _FIT_EVERY = 4  # steps, since a fit costs as many FFTs as a step
 _AT_EDGES = 1.2  # times the longer step that an entry on an edge can take, where R bends less than its mean

@@ -28,22 +28,29 @@ _LEAST_ENTRIES = 200_000  # below this, a step costs more than a whole gradient 
 _LEAST_LOAD = 2  # entries of a worker for each column; below this, a message costs more than its whole gradient
 _MOST_DENSITY = 0.1  # where rows overlap more, subsets mostly measure the mass, which the quasi-Newton step knows
 
-_WARM_UP = 0.35  # passes whose slopes are too early to keep
-_FIRST_STEPS = (2.9, 0.2)  # at the start of the warm-up and the end of the first epoch, in EM steps, with no momentum
-_SHORT_STEP = 0.95  # after that, taken at once. It damps the stiff directions that momentum would make ring
-_LONG_STEPS = (2.6, 0.75)  # and spread out by the momentum, falling over
-_FALLING = 1.5  # this many epochs
-_FRICTION, _AVERAGING = 3.4, 2.8  # for an epoch: how fast the momentum fades, and how fast the average follows x
-_BENDS = 1.35  # the weight of R's curvature in the preconditioner
-_FOLLOW = 0.33  # x's weight there, against its average's
-_LIFT = 0.08  # of a typical entry, is added there so that entries near zero can grow
-_KEEP, _MOST_GROWTH = 0.05, 4.0  # the limits on an entry in one step, as multiples of itself
-_LEAST = 1e-9  # of a typical entry
+# Step lengths are in units of an EM step. In the warm-up the slopes change too quickly to be worth keeping.
+_WARM_UP = 0.35  # passes
+# Up to the end of the first epoch there is no momentum, and the step falls from the first of these to the second.
+_FIRST_STEPS = (2.9, 0.2)
+# After that each step has two parts. The short one is taken at once, and damps the stiff directions that momentum would
+# make ring. The long one feeds the momentum, and falls from its first length to its second over `_FALLING` epochs.
+_SHORT_STEP, _LONG_STEPS, _FALLING = 0.95, (2.6, 0.75), 1.5
+_FRICTION, _AVERAGING = 3.4, 2.8  # how fast the momentum fades and the average follows x, as rates for an epoch
 
-_EPOCHS = (4, 12)  # in between, the phase goes on while the average
-_MOVING, _SLOWING = 0.002, 0.6  # moves by more than this part in an epoch, and by less than this part of the last time
-_SLOW_SWEEPS, _PATIENT_EPOCHS = 1.4, 40  # or until the slowest worker has been over its rows so often, within reason
-_RESUMED_UNTIL = 2.5  # passes
+# The preconditioner scales each entry by its size, which mixes x with its running average.
+_FOLLOW = 0.33  # x's weight in that mix
+_LIFT = 0.08  # this part of a typical entry is added to it, so that entries near zero can grow
+_BENDS = 1.35  # the weight of R's curvature in the preconditioner
+_KEEP, _MOST_GROWTH = 0.05, 4.0  # the limits on an entry in one step, as multiples of itself
+_LEAST = 1e-9  # no entry falls below this part of a typical one
+
+_EPOCHS = (4, 12)  # the fewest and the most
+# Between those, the phase goes on while an epoch moves the average by more than the first of these parts of it, and by
+# less than the second part of the move before.
+_MOVING, _SLOWING = 0.002, 0.6
+# If rows cannot move, it also goes on until the slowest worker has been over its rows so often, up to an epoch limit.
+_SLOW_SWEEPS, _PATIENT_EPOCHS = 1.4, 40
+_RESUMED_UNTIL = 2.5  # passes, after which a resumed run goes straight to the quasi-Newton steps
 
 
 def subset_count(setup: Setup) -> int:

@@ -15,8 +15,9 @@ FEWEST_ROWS = 2 * FOLDS
 _RATIO = 3.0  # between neighbours on the path
 _MOST_POINTS = 14
 _FLAT = 1e-4  # a relative gain in the held-out loss that is not worth another point
-# The first point gives R this part of the loss's curvature. For counts, that is a fit to photographs, where the best
-_FIRST, _COUNTS_POWER = 20.0, -0.8  # part falls with this power of an unknown's counts
+# At the first β, R's curvature is a set part of the loss's. For counts that part is `_FIRST` times this power of the
+# counts for each unknown, which is a fit to the best β on photographs.
+_FIRST, _COUNTS_POWER = 20.0, -0.8
 _FIRST_WITHOUT_COUNTS = 0.1
 
 # A point of the path is solved until F has fallen by less than this part over so many evaluations.

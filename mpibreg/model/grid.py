@@ -1,7 +1,7 @@
 """The grid of unknowns: the frame that the user gets, and a margin around it on which the data also depend."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Grid:
         first, last = (at // math.prod(self.shape[1:]) for at in columns.indices(math.prod(self.shape))[:2])
         start, stop = (min(max(at, first), last) for at in (self.margins[0][0], self.margins[0][0] + self.frame[0]))
         margins = ((start - first, last - stop), *self.margins[1:])
-        return Grid((stop - start, *self.frame[1:]), margins, self.axis_weights, self.has_margin)
+        return replace(self, frame=(stop - start, *self.frame[1:]), margins=margins, in_margined=self.has_margin)
 
     def frame_of(self, x: Vector) -> Vector:
         return x.reshape(self.shape)[self._inside()].ravel()

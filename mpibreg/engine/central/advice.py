@@ -5,8 +5,8 @@ from mpibreg.engine.central.balance import WORTH_SAYING, imbalance
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.engine.central.recorder import Recorder
 
-_BOTTLENECK = 0.6  # of the central machine's time
-_WORTH_NAMING = 0.2  # of the slowest link's extra time
+_BOTTLENECK = 0.6  # the central machine is the bottleneck if it is busy for this part of the run
+_WORTH_NAMING = 0.2  # a slow link is named if its extra time is at least this part of the worst one's
 
 
 def advice(

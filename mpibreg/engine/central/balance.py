@@ -8,15 +8,16 @@ from mpibreg.arrays import Vector
 from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.pool import WorkerPool
 
-WORTH_SAYING = 1.5
-_WORTH_DOING = 1.2
-_PLAIN = 2.0  # an imbalance that jitter hardly ever fakes, even in the first orders
-_LASTING, _LASTING_IF_PLAIN = 12, 5  # rounds in a row
-_ROUNDS_TO_COME = 20  # at least, when a run has just begun
-_SLOW_LINK = (
-    3.0  # times the typical link's time and its resolution; smaller differences are the central machine's queue
-)
-_OVERDUE = 3.0  # times the slowest round trip
+# An imbalance is how many times shorter the slowest round trip could be with other shares of the rows.
+WORTH_SAYING = 1.5  # from this imbalance on, the summary suggests --balance
+_WORTH_DOING = 1.2  # from this one on, the rows move
+_PLAIN = 2.0  # jitter hardly ever fakes this much, even in the first orders
+_LASTING, _LASTING_IF_PLAIN = 12, 5  # the rounds in a row for which an imbalance must last
+_ROUNDS_TO_COME = 20  # a run that has just begun is taken to have at least so many rounds ahead
+# A link is slow if it takes so many times as long as the typical one. Smaller differences come from the central
+# machine's own queue.
+_SLOW_LINK = 3.0
+_OVERDUE = 3.0  # no rows move while an answer is so many times as late as the slowest round trip
 
 
 def slow_links(pool: WorkerPool, assignment: Assignment) -> dict[int, float]:

@@ -11,14 +11,18 @@ from mpibreg.engine.central.assignment import Assignment
 from mpibreg.engine.central.pool import WorkerPool
 from mpibreg.methods.base import QUICK, SLOW, Order
 
-_LEAST_SHARE = 0.45  # of A, below which the quick workers' rows mislead more than they help
-_LEAST_COVER = 0.2  # of every band of columns
-_LEAST_LAG = 2.5  # rounds of the quick workers that must fit into a slow worker's order
-# Ordinary jitter is read off the upper quartile of time over expected time, which hiccups do not move. For log-normal
-# times, this power of it is passed once in 200 orders. Until there are enough of them, the first stretch is allowed.
-_JITTER_POWER, _FIRST_STRETCH, _MOST_STRETCH = 3.8, 1.6, 4.0
-_SLACK = 10  # times the link's resolution: the operating system's own delays
-_RATIOS = 64
+# The quick workers may go on alone only if they hold this share of A, and this share of every band of its columns.
+# With less, their rows mislead more than they help.
+_LEAST_SHARE, _LEAST_COVER = 0.45, 0.2
+_LEAST_LAG = 2.5  # a worker is slow if the others can finish so many orders during one of its own
+
+# Ordinary jitter must not make a worker late. It is measured by the upper quartile of time over expected time, which
+# rare hiccups do not move. If times are log-normal, only one order in 200 takes longer than this power of the quartile.
+_JITTER_POWER = 3.8
+# An order may take the first multiple of its usual time until the jitter is known, and never more than the second.
+_FIRST_STRETCH, _MOST_STRETCH = 1.6, 4.0
+_SLACK = 10  # times the link's latency is added to every deadline, for the operating system's own delays
+_RATIOS = 64  # orders from which the jitter is measured
 
 
 class Grace:

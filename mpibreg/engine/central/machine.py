@@ -41,7 +41,7 @@ COPIES = "copies"
 SPLIT = "centrals"
 """The event that a leg's sums are rounded otherwise than on one central machine in double precision."""
 
-_READING_ALLOWANCE = 10  # times the first reading, is added to the stall timeout for a later one
+_READING_ALLOWANCE = 10  # while rows are read again, the stall timeout is longer by so many times the first reading
 
 
 @dataclass(frozen=True)

@@ -13,21 +13,32 @@ from mpibreg.model.totals import Totals
 from mpibreg.settings import Settings
 
 _FEWEST_EVALUATIONS = 16
-_MARKS, _MARK_SPACING = 64, 1.02
-_STILL = 0.1  # of --tol: the most that F may have fallen over the second half of a run that has settled
-_SLOWING = 0.7  # of its rate in the third quarter; a fall like 1/k has 0.5 in the last, and a crawl has 1
-_PROOF_PATIENCE = 1.35  # times the run's length when the gap last halved: until then a proof is worth waiting for
-_FITTED = (32 * ROUNDING) ** 2  # of the data's scale: F where each prediction is off by the rounding of a long sum
-_NOISE = 1e3 * _FITTED  # and what F's own noise can be there, behind an FFT
-_ROUNDED = 64 * ROUNDING  # of F: its noise elsewhere
-# F may creep towards a minimum of 0 for ever. A misfit of --tol is close enough after the second count of
-# evaluations, and one that is smaller in proportion from the first on.
+_MARKS, _MARK_SPACING = 64, 1.02  # how many past values of F are kept, and the least ratio of their evaluation counts
+
+# A run has settled if F fell by less than this part of --tol over its second half.
+_STILL = 0.1
+# The fall must also be slowing: its rate in the last quarter is at most this part of that in the third. A fall like 1/k
+# has 0.5, and steps that are merely too short have 1.
+_SLOWING = 0.7
+# While the gap keeps halving, a proof is near. So a run goes on to this multiple of its length at the last halving.
+_PROOF_PATIENCE = 1.35
+
+# Rounding sets a floor under F. Where every prediction is off only by the rounding of a long sum, F is this part of the
+# data's scale, and an FFT can leave a thousand times as much noise. Elsewhere F's noise is relative to F itself.
+_FITTED = (32 * ROUNDING) ** 2
+_NOISE = 1e3 * _FITTED
+_ROUNDED = 64 * ROUNDING
+
+# F may creep towards a minimum of 0 for ever. After the second of these counts of evaluations, a relative misfit of
+# --tol is close enough. From the first count on, a misfit that is smaller in proportion is too.
 _CREEPING = (1000, 100_000)
 # Conjugate gradients can rest for a while before they find a small singular value. Unless the gradient rules that out
 # up to this condition number of AᵀA, a run has to go on for so many times its length.
 _CONDITION, _RESTING = 1e8, 4
-_SINGLE = 1e-6  # of the data's scale: ten times what single precision can do to the bound
+# Vectors in single precision can move the bound by about a tenth of this part of the data's scale.
+_SINGLE = 1e-6
 _SINGLE_RANGE = 1e18  # so that no product leaves the range of single precision
+# A run has diverged once F has been above its first value so many times in a row, or so many times as high.
 _RISES, _RUNAWAY = 10, 1e12
 
 
@@ -38,7 +49,7 @@ class Monitor:
         self.tol = settings.options.tol * totals.strictness
         self.may_diverge = not self.searches and (not algorithm.proven or settings.options.step >= 1)
         self.known_loss = settings.objective.loss in LOSSES.values()
-        """One of ours, so never negative, and exact near 0."""
+        """Whether it is a built-in loss, which is never negative and is exact near 0."""
         self.may_rest = self.searches and settings.objective.of_squares and not settings.objective.roughness
         self.resting = (math.inf, 0)
         """The best F when it first looked settled, and the count of evaluations then."""

@@ -14,7 +14,7 @@ from mpibreg.methods.base import EVALUATE, Order
 from mpibreg.methods.loss_sum import LossSum
 from mpibreg.model.objective import Sample
 
-_LAST_WAIT = (2.0, 4)  # seconds, and round trips, that the evaluation of a last point may take
+_LAST_WAIT = (2.0, 4)  # the evaluation of a last point may take so many seconds, plus so many round trips
 # A worker is named as silent after so many seconds and so many round trips. Its first has nothing to compare with.
 _SILENT, _FIRST_SILENT = (2.0, 10), 60.0
 _QUEUED = 3  # round trips for which a heartbeat may be held up behind a large message

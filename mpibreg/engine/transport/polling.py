@@ -8,7 +8,7 @@ from typing import TypeVar
 T = TypeVar("T")
 _SPIN = 2e-4  # seconds of polling before the first nap, on a shared core
 _LONG_SPIN = 1e-3  # and on a core of one's own, which rank 0's threads may want for a long step
-_NAP, _LONGEST_NAP = 0.05, 2e-3  # of the time waited so far; seconds
+_NAP, _LONGEST_NAP = 0.05, 2e-3  # a nap lasts this part of the time waited so far, and at most so many seconds
 
 
 def poll(test: Callable[[], T], crowded: bool = True, seconds: float = float("inf")) -> T:

@@ -26,8 +26,8 @@ from mpibreg.problems.partition import Shares
 from mpibreg.problems.sources import Rows, Source
 from mpibreg.settings import Settings
 
-_ROOM_FOR_COPIES = 3  # times its block: the block, the copies, and what reading one of them takes
-_NO_ROWS = 0.1  # what an order with no rows counts as, since a speed is taken from every order
+_ROOM_FOR_COPIES = 3  # a worker stands in for others only if so many times its own rows fit in its memory
+_NO_ROWS = 0.1  # an order with no rows counts as so many, since its time is divided by them
 _BANDS = 32
 _MOST_NOTES, _LONGEST_NOTE = 6, 300  # so that they fit in a message
 
