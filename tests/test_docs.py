@@ -34,7 +34,8 @@ def test_shell_examples(page, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/run-log.md", "docs/inputs.md", "docs/instruments.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/operators.md", "docs/run-log.md", "docs/inputs.md", "docs/instruments.md"],
 )
 def test_python_examples(page, tmp_path):
     script = examples(page, "python")

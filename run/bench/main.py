@@ -9,6 +9,7 @@ PARTS = (
     "kernels",
     "race",
     "subsets",
+    "operators",
     "release",
     "bound",
     "delays",

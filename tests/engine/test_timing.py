@@ -25,11 +25,11 @@ def run(workers, cost, stretch=lambda worker, count: 1.0, **options):
     return result.seconds, read_log("run.h5")
 
 
-@pytest.mark.parametrize("seconds", [0.001, 0.01, 0.04, 0.3, 100])
+@pytest.mark.parametrize("seconds", [0.001, 0.01, 0.07, 0.3, 100])
 def test_a_slow_link_costs_little(seconds):
     without = run(3, NEAR, pace=0.04 * 4 / 3)[0]
     with_it, log = run(4, NEAR._replace(slow_links={4: seconds}), pace=0.04)
-    assert with_it < 1.5 * without
+    assert with_it < 1.3 * without
     assert (log["legs/rows"][3] == 0) == (seconds >= 0.01)
 
 

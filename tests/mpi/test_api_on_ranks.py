@@ -1,5 +1,7 @@
 """The Python API under pytest-mpi. run/tests runs these on 2, 4 and 11 ranks."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -101,6 +103,20 @@ def test_shared_rows_are_dealt_out_and_balanced(comm, tmp_path, form):
     rows = read_log(path)["legs/rows"][1 - comm.size :]
     assert rows.sum() == 200
     assert not slowed or rows[0] < 0.6 * rows.mean()
+
+
+@pytest.mark.mpi(min_size=3)
+def test_a_stalled_workers_rows_of_an_operator_are_taken_over(comm, tmp_path):
+    class Stalling(Counted):
+        def matvec(self, x):
+            self.tally["products"] += 1
+            time.sleep(2.0 * (comm.rank == 1 and self.tally["products"] == 20))
+            return super().matvec(x)
+
+    options = {"loss": "kl", "l1": 0.01, "stall_timeout": 1, "grace": np.inf, "log": comm.bcast(tmp_path / "run.h5")}
+    result = mpibreg.solve(Stalling(PAPER.A, 8), PAPER.b, comm=comm, shared=True, **options)
+    assert objective("kl", PAPER.A, PAPER.b, result.x, 0.01) == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
+    assert b"takeover" in read_log(options["log"])["events/kind"]
 
 
 def test_each_rank_brings_its_own_events(comm):

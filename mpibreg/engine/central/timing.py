@@ -16,7 +16,8 @@ from mpibreg.operators.block_loss import ANY_SUBSET
 
 # A link is tried with ever longer messages, so that a very slow one is never sent more than it can soon deliver.
 _PING_DOUBLES = (1 << 12, 1 << 15, 1 << 18, 1 << 21)
-_PING_PATIENCE = 0.15  # seconds. A busy machine may hold up any message for nearly as long
+_PING_FAIR = 0.03  # seconds. A link that takes longer twice in a row is slow
+_PING_PATIENCE = 0.15  # and so is one that takes this long once. A busy machine may hold up a message nearly as long
 _PING_LAG = 4.0  # times the typical link's time
 _SECONDS_FOR_AN_ENTRY, _ENTRIES_IN_A_ROW = 2e-9, 100  # for a guess at a gradient's time, before any is known
 
@@ -25,7 +26,7 @@ _TRIALS = (2, 3)  # the first may set things up, and one more is taken before an
 _PLAINLY_SLOW = 2.0  # times the typical worker's time
 # Where times are noisy, a slow worker gets as little as this part of its share. Too few rows cost the others
 # little, and too many hold them all up.
-_MOST_CAUTION = 0.7
+_MOST_CAUTION = 0.6
 _WORTH_DOING, _ROUNDS_TO_COME = 1.5, 20  # as a gain in a round, and the rounds over which it must pay for the reading
 
 MESSAGES_IN_A_PASS = 4
@@ -52,8 +53,14 @@ def set_slow_links_aside(pool: WorkerPool, rows: int, columns: int, entries: int
             ping(pool, worker, doubles)
         while 2 * len(pool.busy.keys() - pool.away) > len(present):
             pool.take_answers(math.inf)
-        patience = max(_PING_PATIENCE, _PING_LAG * (pool.link.now() - began), gradient * doubles / columns)
-        pool.gather(began + patience)
+        fair = max(_PING_FAIR, _PING_LAG * (pool.link.now() - began), gradient * doubles / columns)
+        pool.gather(began + fair)
+        late = sorted(pool.busy.keys() - pool.away)
+        pool.gather(began + max(fair, _PING_PATIENCE))
+        for worker in late:  # one late answer may be a hiccup
+            if worker not in pool.busy:
+                ping(pool, worker, doubles)
+        pool.gather(pool.link.now() + fair)
         owing |= dict.fromkeys(pool.busy.keys() - pool.away, doubles)
         pool.away.update(owing)
         pool.distant.update(owing)
@@ -68,6 +75,7 @@ class Trial:
     orders: dict[int, float]  # on the rows of one order
     gradients: dict[int, float]  # and so on all of its own
     links: dict[int, float]  # from the start of a round, so with the central machine's queue
+    waits: dict[int, float]  # the mean of the same
     resolution: float
     work: float  # in rows of a gradient
 
@@ -104,7 +112,7 @@ class Trial:
     def affordable_subsets(self, balanced: bool) -> int | None:
         """None if messages cost nothing."""
         far = self.slow_links()
-        message = max(seconds for worker, seconds in self.links.items() if worker not in far)
+        message = max(seconds for worker, seconds in self.waits.items() if worker not in far)
         gradient = (median_low if balanced else max)(self.gradients.values())
         return math.ceil(_MESSAGES_SHARE * gradient / message + 1e-9) if message > 1e-9 * gradient else None
 
@@ -117,6 +125,7 @@ def try_workers(pool: WorkerPool, assignment: Assignment, x: Vector) -> Trial:
     rows, link, work = assignment.rows, pool.link, 0.0
     details = (ANY_SUBSET, min(_TRIAL_SUBSETS, assignment.loaded.most_subsets), False)
     orders, gradients, links = (dict.fromkeys(rows, math.inf) for _ in range(3))
+    waits = dict.fromkeys(rows, 0.0)
     for done in range(1, _TRIALS[1] + 1):
         began = link.now()
         for worker in rows:
@@ -125,8 +134,10 @@ def try_workers(pool: WorkerPool, assignment: Assignment, x: Vector) -> Trial:
             for worker in pool.take_answers(math.inf):
                 _, seconds, _, spent, size = link.replies[worker].head.tolist()
                 orders[worker], gradients[worker] = min(orders[worker], seconds), min(gradients[worker], seconds / size)
-                links[worker], work = min(links[worker], max(link.now() - began - seconds, 0.0)), work + spent
-        trial = Trial(rows, orders, gradients, links, link.latency, work)
+                waited, work = max(link.now() - began - seconds, 0.0), work + spent
+                links[worker] = min(links[worker], waited)
+                waits[worker] += (waited - waits[worker]) / done
+        trial = Trial(rows, orders, gradients, links, waits, link.latency, work)
         if done >= _TRIALS[0] and not trial.slow_workers():
             break
     return trial

@@ -101,13 +101,14 @@ def _seconds(mpi, places, *words):
 
 def _slow_link(mpi, smooth, repeats=3):
     """The rate is set so that one vector on its way to h3 takes 29 times the usual round trip."""
-    words, pairs = ("--pace", _PACE, "--smooth", smooth, "--threads", 1), []
+    words, pairs = ("--smooth", smooth, "--threads", 1, "--pace", _PACE), []
+    alike = (*words[:-1], _PACE * 4 / 3)  # the pace is that of an even share, and each of three workers has more rows
     _seconds(mpi, "h1:2,h2:2,h3:1", *words, "--no-balance", "--grace", "inf", "--max-time", 3)
     log = read_log("run.h5")
     usual = median(log["trace/seconds"][log["trace/seconds"] > 0.9 * _PACE])
     slow_down("h3", f"{64 * log['columns'] / (29 * usual):.0f}bit")
     for _ in range(repeats):
-        without, (with_it, output) = _seconds(mpi, "h1:2,h2:2", *words)[0], _seconds(mpi, "h1:2,h2:2,h3:1", *words)
+        without, (with_it, output) = _seconds(mpi, "h1:2,h2:2", *alike)[0], _seconds(mpi, "h1:2,h2:2,h3:1", *words)
         pairs.append(with_it / without)
     mend()
     return mpi, smooth, f"{without:.3g}", spread(pairs), "link to rank 4 is slow" in output
