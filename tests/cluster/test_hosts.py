@@ -116,6 +116,26 @@ def test_a_link_is_cut_for_good(spread, cli, mpi, pace):
     assert (cli("inspect", "run.h5", "--exit-code")[0], logged("objective")) == (0, SOLVED), job.output
 
 
+@every
+@pytest.mark.parametrize("fault", ["kill", "stop", "cut"])
+def test_a_lost_central_machine_ends_the_job_with_a_whole_checkpoint(spread, cli, mpi, fault):
+    job = spread(mpi, *SLOWLY, "--centrals", 2, places="h1:1,h2:1,h3:2")
+    until(lambda: logged("iterations") > 8)
+    {"kill": job.rank(1).kill, "stop": job.rank(1).suspend, "cut": lambda: cut("h2")}[fault]()
+    assert job.wait(80) != 0, job.output
+    job.kill()
+    assert cli("inspect", "run.h5", "--exit-code")[0] == 75
+    assert_resumes(cli)
+
+
+def test_ulfm_outlives_a_worker_with_several_central_machines(spread):
+    job = spread("ulfm", *SLOWLY, "--centrals", 2, places="h1:1,h2:2,h3:2")
+    until(lambda: logged("iterations") > 8)
+    job.rank(3).kill()
+    assert (job.wait(), logged("objective")) == (0, SOLVED), job.output
+    assert "Rank 3 is lost" in job.output
+
+
 @both
 def test_a_slow_link_is_named_and_its_worker_is_not_aborted(spread, mpi):
     n, random = 100_000, np.random.default_rng(0)

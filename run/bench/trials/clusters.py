@@ -66,14 +66,17 @@ def _fault_under_slurm(slurm, chance):
     fault = chance.choice(_FAULTS)
     limited = fault == "time limit"  # SLURM looks at its clock every 30 s, and signals at the first look
     words = ("--pace", 1.2 if limited else 0.15, "--slow", "none", "--checkpoint-every", 0.5, "--heartbeat-timeout", 3)
-    job = slurm.submit("long-run", *words, flags="--ntasks 4" + " --time 1 --signal USR1@50" * limited)
+    centrals = chance.choice((1, 2))
+    job = slurm.submit(
+        "long-run", *words, "--centrals", centrals, flags="--ntasks 4" + " --time 1 --signal USR1@50" * limited
+    )
     log = f"results/run-{job}.h5"
     if not limited:
         until(lambda: len(processes(SLURM_JOB_ID=job)) == 4 and Path(f"{log}.lock").exists())
         time.sleep(chance.uniform(0, 3))
         _strike(slurm, job, fault, chance)
     state, restarts = slurm.ending(job, 400)
-    kind = f"{fault}, {'requeued' if restarts else 'in one go'}"
+    kind = f"{fault}, --centrals {centrals}, {'requeued' if restarts else 'in one go'}"
     return kind, state == "COMPLETED" and _is_solved(log), Path(f"slurm-{job}.out").read_text()
 
 
