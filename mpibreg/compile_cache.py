@@ -49,6 +49,19 @@ def take_over(cache: Any) -> None:
             save(*arguments)
 
     cache.save_overload = save_if_possible
+    load = cache.load_overload
+
+    def load_quickly(signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, and SciPy's linear algebra. That takes half a second."""
+        try:
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
+            return cache._load_overload(signature, context)
+        except (ImportError, AttributeError, TypeError):  # a version that has renamed those
+            return load(signature, context)
+
+    cache.load_overload = load_quickly
 
 
 class _Entries:
