@@ -22,7 +22,8 @@ _STRENGTH = 0.7  # the best βδ on phantoms, as a part of the noise in one entr
 _MISMATCH = 0.75
 # The held-out loss weighs coarse errors more than an image does, so its best β is a little low. The error also grows
 # much faster below the best β than above it.
-_MARGIN = 1.3
+_MARGIN = 1.25
+_TELLING = 2000  # held-out rays that say as much about β as the guess does
 _SECOND_DIFFERENCES = 1.65  # their median size, in standard deviations of the noise
 _MEDIAN_SIZE = 0.675  # of a normal number
 _OUTLYING = 10.0  # standard deviations, beyond which a residual counts by its size and not by its square
@@ -55,8 +56,12 @@ def search(
     prior: Prior,
     threads: Threads,
     effort: Effort | None = None,
+    is_cut_off: bool = False,
 ) -> Choice:
-    """`start` makes a filtered back-projection, so `values` must be filled in where they have no weight."""
+    """`start` makes a filtered back-projection, so `values` must be filled in where they have no weight.
+
+    `is_cut_off` says that the object is wider than the detector.
+    """
     effort, first = effort or Effort(), guess(values, weights, projector.angles, prior.edge)
     in_turn = np.argsort(projector.angles % (2 * np.pi), kind="stable")
     in_turn = in_turn[weights.max(axis=(1, 2))[in_turn] > 0]
@@ -77,7 +82,11 @@ def search(
         limit = limit or _OUTLYING * max(float(np.median(sizes)) / _MEDIAN_SIZE, float(sizes.mean()))
         clipped = np.minimum(sizes, limit)
         path.points[beta] = float(clipped @ (sizes - clipped / 2))
-    return Choice(_MARGIN * path.choice() if path.points else first.first, path.points, path.ran_out())
+    rays = np.count_nonzero(factors)
+    trust = rays / (rays + _TELLING) if path.points else 0.0
+    smooth = first.first * ((path.choice() if path.points else 1.0) / first.first) ** trust
+    # Where the views leave much of x open, no view can tell how well that part is filled in.
+    return Choice(_MARGIN * max(smooth, first.first * is_cut_off), path.points, path.ran_out())
 
 
 def _ends(path: Path) -> tuple[float, float]:

@@ -18,11 +18,12 @@ from mpibreg.arrays import Array
 from mpibreg.threads import Threads
 from mpibreg.tomography import ramp
 from mpibreg.tomography.beam import ParallelBeam
-from mpibreg.tomography.shear_loops import BAND, RUN, project
+from mpibreg.tomography.shear_loops import BAND, GAP, RUN, Plan, project
 
 _PHASES = 8
 _EXACT_UP_TO = 48  # lines. So few cost little, and have too few errors to cancel, so each gets a phase of its own
-_GROUP = 16  # views whose tables are held at one time
+_ALIGNED = 8  # entries of a table, at multiples of which its runs begin
+_GROUP = 32  # views whose tables are held at one time
 _ITEMS = 2  # for each thread, so that a slow one can take fewer
 
 
@@ -31,39 +32,15 @@ class ShearProjector:
 
     def __init__(self, beam: ParallelBeam, threads: Threads) -> None:
         self.beam, self.angles, self.threads = beam, beam.angles, threads
-        cos, sin, middle = np.cos(beam.angles), np.sin(beam.angles), (beam.side - 1) / 2
-        self.turned = np.abs(sin) > np.abs(cos)
-        along, down = np.where(self.turned, -sin, cos), np.where(self.turned, cos, -sin)
-        # A table reaches this far to each side of the axis: across the disc, and a run beyond it.
-        half = np.ceil((beam.radius + 1) / np.abs(along)) + RUN + 8
-        places = (half - middle)[:, None] + (down / along)[:, None] * (np.arange(beam.side) - middle)
-        shifts = np.floor(places)
-        fractions = places - shifts
-        count, phases = _PHASES, np.minimum((fractions * _PHASES).astype(np.int32), _PHASES - 1)
-        if beam.side <= _EXACT_UP_TO:
-            count, phases[:] = beam.side, np.arange(beam.side)
-        labels, size = (phases + count * np.arange(along.size)[:, None]).ravel(), count * along.size
-        offsets = np.bincount(labels, fractions.ravel(), size) / np.maximum(np.bincount(labels, minlength=size), 1)
-        # The detector is padded until every entry of a table falls on it.
-        reach = math.ceil(beam.radius + RUN + 16 - min(beam.center, beam.bins - 1 - beam.center))
-        geometry = np.stack([along, reach + beam.center - along * half, 2 * half + 1], axis=1)
-        widths, length = beam.disc().sum(axis=1), 8 * math.ceil((2 * half.max() + 1) / 8)
-        spans = np.stack([(beam.side - widths) // 2, (beam.side + widths) // 2], axis=1)  # of the disc, in each line
-        self.plan = (
-            geometry,
-            offsets.reshape(-1, count),
-            phases,
-            shifts.astype(np.int32),
-            spans,
-            length,
-            beam.bins + 2 * reach,
-        )
+        self.turned = np.abs(np.sin(beam.angles)) > np.abs(np.cos(beam.angles))
+        """For each view, whether it takes the columns as its lines."""
+        self.plan = _plan(beam, self.turned)
 
     def forward(self, volume: Array, views: Array | None = None) -> Array:
         views = np.arange(self.angles.size) if views is None else views
         volume = np.ascontiguousarray(volume, np.float32)
         sinogram = np.empty((len(views), len(volume), self.beam.bins), np.float32)
-        groups = self._groups(views)
+        groups = self._groups(views, min(_GROUP, -(-len(views) * len(volume) // self.threads.count)))
 
         def work(item: tuple[tuple[Array, Array, bool], tuple[int, int]]) -> None:
             project(True, volume, sinogram, *item[0], (*item[1], 0, self.beam.side), self.plan)
@@ -81,7 +58,7 @@ class ShearProjector:
         # Each range of lines makes the tables again, so a slice is shared only by threads that would be idle.
         bands = _ranges(-(-side // BAND), -(-self.threads.count // len(slices)))
         boxes = [(*some, BAND * top, min(BAND * end, side)) for some in slices for top, end in bands]
-        groups = self._groups(views)
+        groups = self._groups(views, _GROUP)
         turns = [groups] if len(bands) == 1 else [[each for each in groups if each[2] == way] for way in (False, True)]
         for chosen in turns:  # a range of rows and a range of columns overlap
 
@@ -101,14 +78,45 @@ class ShearProjector:
     def _items(self) -> int:
         return 1 if self.threads.count == 1 else _ITEMS * self.threads.count
 
-    def _groups(self, views: Array) -> list[tuple[Array, Array, bool]]:
+    def _groups(self, views: Array, most: int) -> list[tuple[Array, Array, bool]]:
         """Views that take the same lines: where they are among `views`, their numbers, and which lines."""
         groups = []
         for way in (False, True):
             rows = np.flatnonzero(self.turned[views] == way)
-            parts = (rows[first:last] for first, last in _ranges(rows.size, -(-rows.size // _GROUP)))
+            parts = (rows[first:last] for first, last in _ranges(rows.size, -(-rows.size // most)))
             groups += [(part, np.asarray(views, np.int64)[part], way) for part in parts]
         return groups
+
+
+def _plan(beam: ParallelBeam, turned: Array) -> Plan:
+    cos, sin, side, lines = np.cos(beam.angles), np.sin(beam.angles), beam.side, np.arange(beam.side)
+    along, down, middle = np.where(turned, -sin, cos), np.where(turned, cos, -sin), (side - 1) / 2
+    # A table reaches this far to each side of the axis: across the disc, and a run beyond it.
+    half = np.ceil((beam.radius + 1) / np.abs(along)) + RUN + _ALIGNED
+    length = _ALIGNED * math.ceil((2 * half.max() + 1) / _ALIGNED)
+    reach = math.ceil(beam.radius + RUN + 2 * _ALIGNED - min(beam.center, beam.bins - 1 - beam.center))
+    geometry = np.stack([along, reach + beam.center - along * half, 2 * half + 1], axis=1)
+    widths = beam.disc().sum(axis=1)
+    spans = np.stack([(side - widths) // 2, (side + widths) // 2], axis=1)
+
+    places = (half - middle)[:, None] + (down / along)[:, None] * (lines - middle)
+    shifts = np.floor(places).astype(np.int32)
+    count, phases = _PHASES, np.minimum(((places - shifts) * _PHASES).astype(np.int32), _PHASES - 1)
+    if side <= _EXACT_UP_TO:
+        count, phases[:] = side, lines
+    views, bands = np.arange(along.size)[:, None], -(-side // BAND)
+    labels, size = (views * count + phases).ravel(), count * along.size
+    offsets = np.bincount(labels, (places - shifts).ravel(), size) / np.maximum(np.bincount(labels, minlength=size), 1)
+
+    labels = (lines // BAND * count + phases).astype(np.uint16)
+    in_band = np.take_along_axis(lines % BAND * (side + GAP) + GAP - shifts, np.argsort(labels, kind="stable"), 1)
+    labels, size = (views * bands * count + labels).ravel(), size * bands
+    ends, low, high = np.cumsum(np.bincount(labels, minlength=size)), np.full(size, length), np.zeros(size, int)
+    np.minimum.at(low, labels, (shifts + spans[:, 0]).ravel())
+    np.maximum.at(high, labels, (shifts + spans[:, 1]).ravel())
+    groups = np.stack([np.append(0, ends[:-1]), ends, low // _ALIGNED * _ALIGNED, high], axis=1)
+    in_tables, in_band = phases * length + shifts, in_band.astype(np.int32).ravel()
+    return Plan(geometry, offsets.reshape(-1, count), spans, in_tables, in_band, groups, length, beam.bins + 2 * reach)
 
 
 def _ranges(size: int, most: int) -> list[tuple[int, int]]:

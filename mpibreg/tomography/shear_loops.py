@@ -1,6 +1,6 @@
 """The loops of the shear projector. `shear` describes the method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,9 +17,23 @@ BAND = 64
 """Lines of the image that are taken together, so that they stay in the second cache for all views of a group."""
 GAP = BAND + RUN + 8
 """Zeros between the lines of a band. No run that belongs to one of them reaches further out of another."""
+_APART = 5  # entries of a table, which are then at least three bins apart
 _TILE = 8  # the side of the squares that are transposed in registers
 _INDEX = ir.IntType(64)
 _intrinsic: Any = intrinsic  # its functions are called without their first argument
+
+
+class Plan(NamedTuple):
+    """Where the lines of the image go in each view. A *group* is the lines of one band and one phase in a view."""
+
+    geometry: Array  # for each view: the bins from one pixel to the next, a table's first position, and its length
+    offsets: Array  # for each view and phase: the mean fraction of its lines
+    spans: Array  # for each line: its first unknown, and the one after its last
+    in_tables: Array  # for each view and line: where its first pixel is among the view's tables
+    in_band: Array  # group after group, for each line: where a table's first entry is in the band
+    groups: Array  # for each group: its range in `in_band`, and the range of the table that it touches
+    length: int  # of the longest table
+    padded: int  # bins, on which every entry of a table falls
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, width: int) -> Any:
@@ -39,7 +53,7 @@ def _add_runs(_: Any, target: Any, at: Any, source: Any, shift: Any, starts: Any
         total = cgutils.alloca_once_value(builder, builder.load(own, align=4))
         places = context.make_array(starts)(context, builder, arguments[4]).data
         with cgutils.for_range_slice(builder, arguments[5], arguments[6], _INDEX(1)) as (k, _):
-            start = builder.add(builder.load(builder.gep(places, [k])), arguments[3])
+            start = builder.add(builder.sext(builder.load(builder.gep(places, [k])), _INDEX), arguments[3])
             run = builder.load(_pointer(context, builder, source, arguments[2], start, RUN), align=4)
             builder.store(builder.fadd(builder.load(total), run), total)
         builder.store(builder.load(total), own, align=4)
@@ -92,20 +106,20 @@ def _add_block(target: Array, at: int, source: Array, start: int, rows: int, col
             flat[at + i * pitch + j] += flat_source[start + j * source_pitch + i]
 
 
+@compiled(inline=True)
+def _clear(flat: Array, start: int, stop: int) -> None:
+    """Numba's own assignment to a slice goes entry by entry."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        flat[i] = 0
+
+
 @compiled()
-def _clear_outside(band: Array, spans: Array, top: int, lines: int, side: int) -> None:
-    for line in range(lines):
-        band[line, GAP : GAP + spans[top + line, 0]] = 0
-        band[line, GAP + spans[top + line, 1] : GAP + side] = 0
-
-
-@compiled("contract")
-def _locate(along: float, origin: float, used: int, places: Array, parts: Array) -> None:
-    """For each entry of a table: the first of the three bins that its phases touch, and how far past that it lies."""
-    for i in range(np.uint64(used)):
-        position = origin + min(along, 0.0) + along * np.int32(i)
-        places[i] = np.int32(position)
-        parts[i] = position - np.int32(position)
+def _clear_outside(band: Array, spans: Array, side: int) -> None:
+    flat, pitch = band.ravel(), band.shape[1]
+    for line in range(len(spans)):
+        start = line * pitch + GAP
+        _clear(flat, start, start + spans[line, 0])
+        _clear(flat, start + spans[line, 1], start + side)
 
 
 @compiled("contract", inline=True)
@@ -114,26 +128,30 @@ def _beyond(position: np.float32, edge: float, steepness: np.float32) -> np.floa
     return min(max((position - np.float32(edge)) * steepness + np.float32(0.5), np.float32(0)), np.float32(1))
 
 
-@compiled("contract")
+@compiled("contract", "reassoc")
 def _resample(
     forward: bool, tables: Array, bins: Array, view: Array, offsets: Array, places: Array, room: Array
 ) -> None:
-    """Add one view's tables to its bins, or fill the tables from the bins."""
-    along, used = view[0], np.uint64(view[2])
+    """Add one view's tables to its bins and clear them, or fill the tables from the bins.
+
+    The phases of an entry touch three bins. `places` gets the first of them, and `parts` how far past it the entry is.
+    """
+    along, origin, used, one = view[0], view[1] + min(view[0], 0.0), np.uint64(view[2]), np.uint64(1)
     parts, first, second, third, steepness = room[0], room[1], room[2], room[3], np.float32(1 / abs(along))
-    _locate(along, view[1], used, places, parts)
+    for i in range(used):
+        position = origin + along * np.int32(i)
+        places[i], parts[i] = np.int32(position), position - np.int32(position)
     if forward:
-        room[1:] = 0
+        _clear(room.ravel(), room.shape[1], room.size)
     else:
         for i in range(used):
-            at = places[i]
-            low, middle, high = bins[at], bins[at + np.uint32(1)], bins[at + np.uint32(2)]
-            first[i], second[i], third[i] = low, middle - low, high - middle
+            at = np.uint64(places[i])
+            first[i], second[i], third[i] = bins[at], bins[at + one] - bins[at], bins[at + one + one] - bins[at + one]
     for phase in range(len(tables)):
         table, offset = tables[phase], np.float32(along * offsets[phase] - min(along, 0.0))
         if forward:
             for i in range(used):
-                value, position = table[i], parts[i] + offset
+                value, position, table[i] = table[i], parts[i] + offset, 0
                 first[i] += value
                 second[i] += value * _beyond(position, 0.5, steepness)
                 third[i] += value * _beyond(position, 1.5, steepness)
@@ -142,79 +160,63 @@ def _resample(
                 position = parts[i] + offset
                 rise = second[i] * _beyond(position, 0.5, steepness) + third[i] * _beyond(position, 1.5, steepness)
                 table[i] = first[i] + rise
-    if forward:
-        for i in range(used):
-            at = places[i]
+    # Neighbouring entries add to the same bins, and would wait for each other. Those further apart do not.
+    for start in range(_APART if forward else 0):
+        for i in range(np.uint64(start), used, np.uint64(_APART)):
+            at = np.uint64(places[i])
             bins[at] += first[i] - second[i]
-            bins[at + np.uint32(1)] += second[i] - third[i]
-            bins[at + np.uint32(2)] += third[i]
+            bins[at + one] += second[i] - third[i]
+            bins[at + one + one] += third[i]
 
 
-@compiled()
-def _sort_lines(phases: Array, shifts: Array, spans: Array, pitch: int, starts: Array, groups: Array) -> None:
-    """Group the lines of a band by phase. A group has its range in `starts`, and the range of its table."""
-    groups[:, :3], groups[:, 3] = 0, -1
-    for line in range(len(phases)):
-        group, low, high = groups[phases[line]], spans[line, 0] + shifts[line], spans[line, 1] + shifts[line]
-        group[2], group[3] = min(group[2], low) if group[1] else low, max(group[3], high)
-        group[1] += 1
-    filled = 0
-    for phase in range(len(groups)):
-        groups[phase, 0], groups[phase, 1], filled = filled, filled, filled + groups[phase, 1]
-    for line in range(len(phases)):
-        starts[groups[phases[line], 1]] = line * pitch + GAP - shifts[line]
-        groups[phases[line], 1] += 1
+@compiled(inline=True)
+def _copy(target: Array, source: Array, count: int) -> None:
+    for i in range(np.uint64(count)):
+        target[i] = source[i]
 
 
 @compiled()
 def project(
-    forward: bool, volume: Array, sinogram: Array, rows: Array, views: Array, turned: bool, box: tuple, plan: tuple
+    forward: bool, volume: Array, sinogram: Array, rows: Array, views: Array, turned: bool, box: tuple, plan: Plan
 ) -> None:
     """Set `rows` of the sinogram, which are these `views`, from the volume; or add their back projection to it.
 
     `box` has the range of the slices, and that of the lines.
     """
-    geometry, offsets, phases, shifts, spans, length, padded = plan
-    side, bins, count, pitch = volume.shape[1], sinogram.shape[2], offsets.shape[1], volume.shape[1] + GAP
-    band, tables = np.zeros((BAND + 1, pitch), np.float32), np.zeros((len(views), count, length), np.float32)
-    detector, room = np.zeros(padded, np.float32), np.zeros((4, length), np.float32)
-    places, starts = np.zeros(length, np.uint32), np.zeros(BAND * len(views), np.int64)
-    groups, number, reach = np.zeros((count, 4), np.int64), len(views), (padded - bins) // 2
+    side, bins, number, count = volume.shape[1], sinogram.shape[2], len(views), plan.offsets.shape[1]
+    spans, groups, length, pitch, reach = plan.spans, plan.groups, plan.length, side + GAP, (plan.padded - bins) // 2
+    band, tables = np.zeros((BAND + 1, pitch), np.float32), np.zeros((number, count, length), np.float32)
+    detector, room = np.zeros(plan.padded, np.float32), np.zeros((4, length), np.float32)
+    places, starts = np.zeros(length, np.uint32), np.zeros((0 if forward else side) * number, np.int32)
+    for v in range(0 if forward else number):
+        for line in range(box[2], box[3]):
+            starts[line * number + v] = v * count * length + plan.in_tables[views[v], line]
     for z in range(box[0], box[1]):
         image = volume[z]
         for v in range(0 if forward else number):
-            measured, seen = sinogram[rows[v], z], detector[reach:]
-            for i in range(np.uint64(bins)):
-                seen[i] = measured[i]
-            _resample(False, tables[v], detector, geometry[views[v]], offsets[views[v]], places, room)
+            _copy(detector[reach:], sinogram[rows[v], z], bins)
+            _resample(False, tables[v], detector, plan.geometry[views[v]], plan.offsets[views[v]], places, room)
         for top in range(box[2], box[3], BAND):
             lines, corner = min(BAND, box[3] - top), top if turned else top * side
-            band[:] = 0
+            _clear(band.ravel(), 0, band.size)
             if forward:
                 _add_block(band, GAP, image, corner, lines, side, turned)
-                _clear_outside(band, spans, top, lines, side)
+                _clear_outside(band, spans[top : top + lines], side)
                 for v in range(number):
-                    own_phases, own_shifts = phases[views[v], top : top + lines], shifts[views[v], top:]
-                    _sort_lines(own_phases, own_shifts, spans[top:], pitch, starts, groups)
                     for phase in range(count):
-                        first, last, table = groups[phase, 0], groups[phase, 1], (v * count + phase) * length
-                        for i in range(groups[phase, 2] & -8, groups[phase, 3], RUN):
-                            _add_runs(tables, table + i, band, i, starts, first, last)
+                        group = (views[v] * -(-side // BAND) + top // BAND) * count + phase
+                        first, last, table = groups[group, 0], groups[group, 1], (v * count + phase) * length
+                        for i in range(groups[group, 2], groups[group, 3], RUN):
+                            _add_runs(tables, table + i, band, i, plan.in_band, first, last)
                 continue
-            for v in range(number):
-                own_phases, own_shifts = phases[views[v], top : top + lines], shifts[views[v], top:]
-                for line in range(lines):
-                    starts[line * number + v] = (v * count + own_phases[line]) * length + own_shifts[line]
             for j in range(0, side, RUN):
-                for line in range(lines):
-                    if j + RUN > spans[top + line, 0] and j < spans[top + line, 1]:
-                        _add_runs(band, line * pitch + GAP + j, tables, j, starts, line * number, (line + 1) * number)
-            _clear_outside(band, spans, top, lines, side)
+                for line in range(top, top + lines):
+                    if j + RUN > spans[line, 0] and j < spans[line, 1]:
+                        at = (line - top) * pitch + GAP + j
+                        _add_runs(band, at, tables, j, starts, line * number, (line + 1) * number)
+            _clear_outside(band, spans[top : top + lines], side)
             _add_block(image, corner, band, GAP, side if turned else lines, lines if turned else side, turned)
         for v in range(number if forward else 0):
-            detector[:] = 0
-            _resample(True, tables[v], detector, geometry[views[v]], offsets[views[v]], places, room)
-            measured, seen = sinogram[rows[v], z], detector[reach:]
-            for i in range(np.uint64(bins)):
-                measured[i] = seen[i]
-            tables[v] = 0
+            _clear(detector, 0, detector.size)
+            _resample(True, tables[v], detector, plan.geometry[views[v]], plan.offsets[views[v]], places, room)
+            _copy(sinogram[rows[v], z], detector[reach:], bins)

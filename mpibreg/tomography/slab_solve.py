@@ -138,7 +138,8 @@ class _QuickSolve:
             some = slice(None)
         prior = replace(self.prior, support=support[some], ends=(None, None))
         values, weights = self.values[:, some], self.weights[:, some]
-        return search.search(self.projector, values, weights, self._back_projection, prior, self.threads, effort)
+        start, is_cut_off = self._back_projection, self.problem.beam.margin > 0
+        return search.search(self.projector, values, weights, start, prior, self.threads, effort, is_cut_off)
 
     def _watcher(self, stage: str, rounds: int, low: float, high: float, most: float) -> Callable[[Effort], bool]:
         """Reports a stage that usually takes so many rounds, and that runs from `low` to `high` of the slab's work."""
