@@ -53,7 +53,7 @@ def subset_count(setup: Setup) -> int:
         return 0
     hits = setup.entries / columns.size(sums)
     count = min(setup.groups, hits / _AS_FEW_AS) / GROUPS_IN_A_SUBSET if setup.groups else hits / _HITS
-    count = min(int(count), MOST_SUBSETS, setup.most_subsets)
+    count = min(int(count), MOST_SUBSETS, setup.most_subsets, setup.own_groups or MOST_SUBSETS)
     if hits > _MOST_DENSITY * rows:
         return 0
     return max(count, 1) if _must_save_memory(setup) else count if count >= _FEWEST_SUBSETS else 0

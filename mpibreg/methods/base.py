@@ -74,6 +74,7 @@ class Setup:
     threads: Threads | None = None  # for compiled loops; None is NumPy
     spectrum: Spectrum | None = None  # if A has one
     most_subsets: int = sys.maxsize  # that A's groups of rows and the cost of a message allow
+    own_groups: int = 0  # of rows that the typical worker holds; 0 if rows come singly
     groups: int = 0  # of rows that come together, that the workers have for a column; 0 if rows come singly
     anchored: bool = True  # least squares may take subset steps, which those of versions up to 0.2 did not
 

@@ -60,7 +60,10 @@ def subset_count(setup: Setup) -> int:
     enough = entries >= max(_LEAST_ENTRIES, _LEAST_LOAD * columns * len(setup.rows))
     sparse = entries <= _MOST_DENSITY * columns * sum(setup.rows.values())
     gaining = count >= _FEWEST_SUBSETS and setup.most_subsets >= _FEWEST_THAT_GAIN
-    return min(count, setup.most_subsets) if enough and sparse and gaining else 0
+    count = min(count, setup.most_subsets)
+    if (groups := setup.own_groups) > count > 0:  # a step takes as long as its largest subset, so they are made even
+        count = max(math.ceil(groups / math.ceil(groups / count)), min(count, _FEWEST_SUBSETS))
+    return count if enough and sparse and gaining else 0
 
 
 def worth_resuming(setup: Setup, steps: int) -> bool:
@@ -76,6 +79,9 @@ class SubsetSteps:
         self.objective, self.threads, self.rows = objective, setup.threads, sum(setup.rows.values())
         self.sums = objective.loss.at_minimum(setup.totals.column_sums, None, objective.l1)[0]
         self.quiet = min(1.0, setup.entries / (_QUIET_HITS * self.count * objective.columns.size(start)))
+        groups = setup.own_groups
+        self.size = math.ceil(groups / self.count) / groups if groups else 1 / self.count
+        """The largest subset, as a part of a worker's rows."""
         self.warm_up = round(_WARM_UP * self.count)
         self.steps = min(steps, self.warm_up)
         self.lost = steps - self.steps
@@ -126,7 +132,7 @@ class SubsetSteps:
             place = self.visits[worker] if keep else (self.steps - self.warm_up) % self.count
             self.visits[worker] += keep
             details = (_shuffled(self.count, place // self.count)[place % self.count], self.count, keep)
-            order = Order(worker, SUBSET, self.x, None, details, 1 / self.count)
+            order = Order(worker, SUBSET, self.x, None, details, self.size)
             dispatcher.post(Task(order, lambda reply, worker=worker: self._take(worker, reply, keep)))  # type: ignore[misc]
         while True:
             yield

@@ -103,6 +103,10 @@ class Block:
         """How many groups of rows a subset can be made of, or 0 if it can be made of single rows."""
         return 0
 
+    def most_subsets(self) -> int:
+        """With more, too many of them would be empty."""
+        return self.shape[0]
+
     def subsets(self, numbers: Array, count: int) -> list[Any]:
         """Split the rows, whose numbers in the whole problem are given, so that each part is a fair sample."""
         run = _RUN if numbers[-1] >= _RUN * _FEWEST_RUNS * count else 1

@@ -14,6 +14,8 @@ from mpibreg.operators.protocol import Operator, RowOperator, group_keys_of, gro
 
 _SAMPLED_ROWS = (8, 32)  # the fewest and the most. Each costs the back-projection of its group
 _GROUPS_FOR_A_SAMPLE = 4  # so that the sample costs about an eighth of a gradient
+# So many subsets bring most of what subset steps can gain. With fewer groups than these, sitting out costs more time.
+_SHARED_SUBSETS, _FEWEST_GROUPS = 16, 4
 _MOST_DENSITY = 0.1  # in a denser matrix the means of the columns make up most of their squares, and hide the rest
 _NEGLIGIBLE = 1e-6  # of a row's largest entry: below this lies the rounding of single precision
 
@@ -114,6 +116,14 @@ class OperatorBlock(Block):
             return len(set(keys[self.groups].tolist()))
         return self.groups.size if self.group > 1 else 0
 
+    def most_subsets(self) -> int:
+        """One of many workers may hold few groups. It then sits out some steps, in which the others have theirs."""
+        own, keys = self.group_count(), group_keys_of(self.operator)
+        if own < _FEWEST_GROUPS:
+            return own or self.shape[0]
+        everyones = -(-self.total // self.group) if keys is None else len(set(keys.tolist()))
+        return max(own, min(_SHARED_SUBSETS, everyones // 2))
+
     def subsets(self, numbers: Array, count: int) -> list[Any]:
         if len(self._subsets) != count:
             self._subsets = self._whole_groups(count) if self.group_count() else super().subsets(self.groups, count)
@@ -189,6 +199,9 @@ class OperatorBlock(Block):
         else:  # every count-th group could fall in step with a period in the groups, such as the slices of a view
             labels = np.empty(self.groups.size, int)
             labels[np.argsort(self.groups * SILVER % 1)] = np.arange(labels.size) * count // labels.size
+        if (own := self.group_count()) < count:  # spread them out, and from a start that differs between workers
+            start = int(self.groups.sum() * SILVER % 1 * count)
+            labels = ((labels if keys is None else labels * count // own) + start) % count
         of_rows = np.repeat(labels.astype(np.uint16), self.group)[: self.covered]
         return split_by(of_rows if self.picks is None else of_rows[self.picks], count)
 

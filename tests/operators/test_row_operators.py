@@ -48,6 +48,15 @@ def test_shared_rows_are_balanced_and_stood_in_for_in_whole_groups():
     assert log["legs/rows"][-1] < 0.25 * log["legs/rows"][-2]
 
 
+def test_workers_with_few_groups_still_take_subset_steps():
+    stored, found = (
+        simulate(A, SCAN.b, 14, background=SCAN.r, tol=1e-2, **SCAN.options)
+        for A in (SCAN.A, Counted(SCAN.A, SCAN.bins))
+    )
+    assert found.iterations > 14 * 3 * found.passes
+    assert distance(found.x, stored.x) < 1e-2
+
+
 @pytest.mark.parametrize("keys", [None, np.arange(11) % 6])
 def test_a_block_picks_and_scales_rows_of_whole_groups(keys):
     A = sparse.random_array((53, 30), density=0.3, rng=1).toarray() * (abs(np.arange(30) - 14) < 9)

@@ -36,7 +36,7 @@ class Loaded:
     room: bool  # for copies, on every worker
     seconds: float  # that reading took
     notes: tuple[str, ...]
-    most_subsets: int  # beyond which some would be empty on every worker
+    most_subsets: int  # beyond which too many would be empty
     groups: int  # of rows, on the typical member; 0 if rows come singly
     counts: float  # Σ b
 
@@ -77,7 +77,9 @@ class Assignment:
         entries = 0 if self.holding_out else self.loaded.entries  # some rows of a block give no cheap subsets
         setup = Setup(objective, self.totals, self.gamma, self.rows, shares, entries, movable, threads, spectrum)
         most = min(self.loaded.most_subsets, affordable_subsets or self.loaded.most_subsets)
-        return replace(setup, most_subsets=most, groups=self.loaded.groups * self._overlap())
+        return replace(
+            setup, most_subsets=most, own_groups=self.loaded.groups, groups=self.loaded.groups * self._overlap()
+        )
 
     def _overlap(self) -> int:
         """How many members have a good part in every column: all of them, unless each has its own columns."""
@@ -114,7 +116,7 @@ def load(
         all(each.room for each in members.values()),
         min(max(each.seconds for each in members.values()), pool.link.now() - began),
         tuple(dict.fromkeys(note for each in reports.values() for note in each.notes)),
-        max(each.groups or each.rows for each in members.values()),
+        max(each.most_subsets for each in members.values()),
         median_high(each.groups for each in members.values()),
         sum(each.counts for each in members.values()),
     )

@@ -67,10 +67,11 @@ class Serving:
         recorder.count_work(rows)
         now = self.link.now()
         round_trip = now - pool.busy.pop(worker)
-        if self.grace:
-            self.grace.arrived(worker, round_trip, size)
-            self.watching = True
-        pool.speeds.add(worker, round_trip, seconds, size)
+        self.watching = bool(self.grace)
+        if rows:  # an empty subset says nothing of the worker's speed
+            if self.grace:
+                self.grace.arrived(worker, round_trip, size)
+            pool.speeds.add(worker, round_trip, seconds, size)
 
         sent_at, new_epoch = self.sent_at[worker], False
         if sent_at >= self.epoch_start:

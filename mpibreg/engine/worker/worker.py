@@ -53,6 +53,7 @@ class LoadReport:
     checksum: int = 0
     room: bool = True  # for copies of other workers' rows
     seconds: float = 0.0
+    most_subsets: int = 0
     groups: int = 0  # of rows, such as views; 0 if rows come singly
     counts: float = 0.0  # Σ b
     span: slice = field(default_factory=lambda: slice(0, 0))  # the columns that it holds
@@ -244,7 +245,11 @@ class Worker:
                 self.held, self.numbers = (block, rows._replace(matrix=None)), rows.numbers
                 report = LoadReport([], rows.b.size, int(block.entries()), checksum, room, seconds)
                 report = replace(
-                    report, groups=int(block.group_count()), counts=float(rows.b.sum()), span=self.own_span
+                    report,
+                    groups=int(block.group_count()),
+                    most_subsets=int(block.most_subsets()),
+                    counts=float(rows.b.sum()),
+                    span=self.own_span,
                 )
         notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
         return self.reply.write_object(m.ANSWER, replace(report, notes=notes, fingerprints=source.fingerprints))
