@@ -48,7 +48,11 @@ class Model(Options):
     )
     edge: Option[float] = defining(math.inf, number(infinite=True), "differences above this are kept", "DELTA")
     penalty: Option[str | None] = defining(
-        None, one_of("quadratic", "relative"), "quadratic or relative", "NAME", in_older_logs="quadratic"
+        None,
+        one_of("quadratic", "relative", "hessian"),
+        "quadratic, relative or hessian",
+        "NAME",
+        in_older_logs="quadratic",
     )
     gamma: Option[float] = defining(2.0, from_zero, "how much the relative penalty keeps edges")
     epsilon: Option[float | None] = defining(None, from_zero, "its floor (default: 1% of the typical x)")

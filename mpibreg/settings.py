@@ -120,6 +120,10 @@ def _roughness(model: Model, grid: Grid | None) -> Roughness | None:
         raise InputError("--edge goes with --penalty quadratic. The relative penalty keeps edges by --gamma.")
     if not relative and (model.gamma != Model.gamma.default or model.epsilon is not None):
         raise InputError("--gamma and --epsilon go with --penalty relative.")
+    if model.penalty == "hessian":
+        if grid is None:
+            raise InputError("--penalty hessian is for an image, so it needs --psf.")
+        return None  # it is not convex, and has a solver of its own
     if not model.smooth:
         if math.isfinite(model.edge):
             raise InputError("--edge changes the smoothness penalty, so it needs --smooth.")

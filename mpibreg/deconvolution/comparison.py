@@ -17,6 +17,9 @@ def of_preview(run: Run) -> Comparison:
     frame = (
         solution.at({axis: 0 for axis in solution.axes if axis in "TC"}) if dataset(run, "image") else solution.whole()
     )
+    result = frame[tuple(slice(*ends) for ends in window)].reshape(data.shape)
+    if stored := dataset(run, "preview/residual"):
+        return Comparison(data, result, stored[...].reshape(data.shape), True)
     grid = Grid(frame.shape, tuple(map(tuple, margins.tolist())))
     if margin := dataset(run, "margin"):
         x = grid.join(frame.ravel(), margin[:]).reshape(grid.shape)
@@ -28,4 +31,4 @@ def of_preview(run: Run) -> Comparison:
     residual = (data - prediction) / (
         np.sqrt(np.maximum(prediction, 1e-9 * prediction.max() + 1e-300)) if counts else 1
     )
-    return Comparison(data, frame[tuple(slice(*ends) for ends in window)].reshape(data.shape), residual, counts)
+    return Comparison(data, result, residual, counts)

@@ -3,10 +3,12 @@
 import json
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpibreg.deconvolution.options import ImageOptions
+from mpibreg.deconvolution.penalty import HESSIAN, with_its_penalty
 from mpibreg.deconvolution.picture import Picture
 from mpibreg.deconvolution.source import BlurSource
 from mpibreg.deconvolution.tiles import Piece, Region, extent
@@ -15,6 +17,7 @@ from mpibreg.engine.local import solve_piece
 from mpibreg.engine.numbered import Numbered, NumberedPieces, PieceRow, Solved
 from mpibreg.engine.outcome import Findings, Observer, Result
 from mpibreg.engine.pieces import Context
+from mpibreg.formats.digest import digest_of
 from mpibreg.formats.stored import Opener
 from mpibreg.methods.tuning import FEWEST_ROWS
 from mpibreg.problems.problem import read_support
@@ -32,10 +35,30 @@ class Deblurring:
     start: Opener | None = None
 
     def job(self) -> Job:
-        picture, first = self.picture, self.piece_job(self.picture.pieces[0])
+        picture, options = self.picture, with_its_penalty(self.options, self.picture)
         described = asdict(replace(picture.data.coordinates, axes=picture.axes)) | {"shape": picture.data.shape}
-        job = first if len(picture.pieces) == 1 else QueueJob(first.settings, Frames(self))
-        return replace(job, attributes={"image": json.dumps(described)}, datasets=picture.preview)
+        attributes = {"image": json.dumps(described)}
+        if options.penalty == HESSIAN:
+            from mpibreg.deconvolution.restored_frames import RestoredFrames
+
+            settings = Settings.of(options.replace(shape=picture.frame), None, picture.grid(picture.pieces[0]))
+            frames = RestoredFrames(picture, options, self.support, self.start, self.identity)
+            return QueueJob(settings, frames, attributes=attributes, datasets=partial(picture.preview, signed=True))
+        deblurring = replace(self, options=options)
+        first = deblurring.piece_job(picture.pieces[0])
+        job = first if len(picture.pieces) == 1 else QueueJob(first.settings, Frames(deblurring))
+        return replace(job, attributes=attributes, datasets=picture.preview)
+
+    def identity(self) -> Identity:
+        size = math.prod(self.picture.data.shape)
+        return Identity(size, size, self.picture.checksum(), len(self.picture.pieces), self.digest())
+
+    def digest(self) -> str:
+        """Of the inputs that the checksum leaves out."""
+        picture, given = self.picture, self.picture.measurements
+        size = picture.data.entries if len(picture.pieces) == 1 else None
+        others = (given.background, given.mask, given.weights, self.support)
+        return digest_of(picture.axes, picture.spacing, *(each(size) if callable(each) else each for each in others))
 
     def piece_job(self, piece: Piece) -> RowJob:
         picture, grid = self.picture, self.picture.grid(piece)
@@ -44,7 +67,7 @@ class Deblurring:
         settings = Settings.of(self.options.replace(shape=own_shape or grid.frame), support, grid)
         start = picture.matching(self.start, piece.read) if self.start else None
         review = _chosen_smoothness if settings.tuned else None
-        return RowJob(settings, lambda: BlurSource(picture, piece, settings), start, review=review)
+        return RowJob(settings, lambda: BlurSource(picture, piece, settings), start, digest=self.digest, review=review)
 
 
 def _chosen_smoothness(result: Result, _: Observer) -> Findings:
@@ -61,7 +84,7 @@ class Frames(NumberedPieces):
         self.overlapping = len(self.firsts) < self.count
 
     def identity(self) -> Identity:
-        return Identity(math.prod(self.shape), math.prod(self.shape), self.picture.checksum(), self.count)
+        return self.deblurring.identity()
 
     def region(self, number: int) -> Region:
         return self.pieces[number].kept

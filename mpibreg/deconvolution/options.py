@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from mpibreg.errors import InputError
-from mpibreg.option import Command, Given, Option, Options, source
+from mpibreg.option import Command, Given, Option, Options, source, switch
 from mpibreg.options import Output, SolverOptions, Terminal, defining
 from mpibreg.values import AUTO, Refused, count, from_zero, number, one_of, positive
 
@@ -43,14 +43,43 @@ class Imaging(Options):
     tile: Option[int | None] = defining(None, count, "solve in tiles (default: only huge frames)", "PIXELS")
 
 
-class ImageOptions(Imaging, SolverOptions):
+def _finite(value: Any) -> float:
+    try:
+        if math.isfinite(found := float(value)):
+            return found
+    except (TypeError, ValueError):
+        pass
+    raise Refused("must be a finite number")
+
+
+def _scale(value: Any) -> float:
+    if not 0.25 <= (found := _finite(value)) <= 4:
+        raise Refused("must be from 0.25 to 4")
+    return found
+
+
+class Restoring(Options):
+    """For the Hessian penalty. A number that is not given is found from the image, and is in the result's units."""
+
+    title = "images, with --penalty hessian"
+    points: Option[bool] = switch("the scene is point sources on a smooth sky", changes_problem=True)
+    keep_outliers: Option[bool] = switch("leave hot pixels, cosmic rays and blank edges in", changes_problem=True)
+    read_noise: Option[float | None] = defining(None, from_zero, "its standard deviation, in counts", "SIGMA")
+    photon: Option[float | None] = defining(None, positive, "the variance that each count adds", "SIZE")
+    dark: Option[float | None] = defining(None, _finite, "the counts of a pixel that gets no light", "LEVEL")
+    floor: Option[float | None] = defining(None, _finite, "the least that the scene can be", "LEVEL")
+    psf_scale: Option[float | None] = defining(None, _scale, "stretch the PSF by this; 1 trusts it", "FACTOR")
+
+
+class ImageOptions(Imaging, Restoring, SolverOptions):
     """Those of `solve` with a PSF."""
 
 
 def refuse_for_a_matrix(given: Given) -> None:
-    for name, value in Imaging.among(given).given.items():
-        if value != Imaging.declared()[name].default:
-            raise InputError(f"--{name} is for an image, so it needs --psf.")
+    for group in (Imaging, Restoring):
+        for name, value in group.among(given).given.items():
+            if value != (option := group.declared()[name]).default:
+                raise InputError(f"{option.flag} is for an image, so it needs --psf.")
 
 
 class DeblurOptions(ImageOptions):
@@ -70,6 +99,6 @@ COMMAND = Command(
     ("mpibreg deblur image.tif psf.tif -o sharp.tif", "mpibreg deblur stars.fits gaussian:3.2 -o sharp.fits"),
     (_Image, Psf, DeblurOptions, Output, Terminal),
     positional=("data", "psf?"),
-    everyday=("output", "axes", "offset", "gain", "saturation", "smooth", "resume", "overwrite"),
+    everyday=("output", "axes", "offset", "gain", "saturation", "points", "smooth", "resume", "overwrite"),
     unlisted=("psf", "shape"),
 )

@@ -19,6 +19,7 @@ from mpibreg.problems.checks import checked_vector
 from mpibreg.problems.measurements import Measurements
 
 _PREVIEW = 512  # pixels a side
+_MOST_STRETCH = 12  # between the PSF's pixels and the image's. Beyond it, one file's size is more likely a placeholder
 _SAME_SPACING = 0.02  # files round their pixel sizes
 
 
@@ -42,12 +43,16 @@ class Picture:
         self.space = self.space or [max(map(self.axes.find, axes.SPACE))]
         known = {} if options.axes == axes.ALL_SPACE else data.coordinates.spacing
         self.spacing = tuple(known.get(self.axes[at], min(known.values(), default=1.0)) for at in self.space)
-        if stored:
-            self._check_spacing(stored)
-        kernels = self._read_psf(stored, letters) if stored else [psf.gaussian(str(kernel), self.spacing)]
+        self.frame = tuple(data.shape[at] for at in self.space)
+        kernels = self._read_psf(stored, letters) if stored else [psf.gaussian(str(kernel), self.spacing, self.frame)]
         self.kernels = [self._prepared(stored.name if stored else str(kernel), each) for each in kernels]
-        side = options.tile or tiles.tile_side(tuple(data.shape[at] for at in self.space), self.kernels[0].shape)
-        self.pieces = tiles.pieces(data.shape, self.space, self.kernels[0].shape, side if self.is_open else None)
+        if stored:
+            self._resample_to_the_image(stored)
+        self.tile_side = options.tile or tiles.tile_side(self.frame, self.kernels[0].shape)
+        self.pieces = self.cut(self.tile_side)
+
+    def cut(self, side: int | None) -> list[Piece]:
+        return tiles.pieces(self.data.shape, self.space, self.kernels[0].shape, side if self.is_open else None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,16 +70,19 @@ class Picture:
         weights = tuple((min(self.spacing) / step) ** 2 for step in self.spacing)
         return Grid(frame, margins, () if min(weights) > 1 - _SAME_SPACING else weights)
 
-    def measured(self, region: Region, notes: list[str]) -> tuple[Stored, Measurements]:
-        """A region's counts, with its background and its mask. NaN and saturated pixels are masked."""
+    def measured(self, region: Region, notes: list[str], signed: bool = False) -> tuple[Stored, Measurements]:
+        """A region's counts, with its background and its mask. NaN pixels are masked.
+
+        Unless `signed`, which leaves both to the caller, saturated pixels are masked and read noise is cut off at 0.
+        """
         options, whole = self.options, extent(region) == self.data.shape
         with reading(self.data.name):
             values = self.data.region(region)
-        masked = np.isnan(values) | (values >= options.saturation)
+        masked = np.isnan(values) | (values >= (np.inf if signed else options.saturation))
         masked |= False if self.data.masked is None else self.data.masked[region]
         if options.offset or options.gain != 1:
             values = (values - options.offset) / options.gain
-        if options.offset and getattr(self.loss, "name", "") == "poisson" and (values < 0).any():
+        if not signed and options.offset and getattr(self.loss, "name", "") == "poisson" and (values < 0).any():
             notes.append(f"{self.data.name} has values below --offset, as read noise leaves them. They count as 0.")
             values = np.maximum(values, 0)
         if masked.any():
@@ -104,15 +112,20 @@ class Picture:
             f"{stored.name} has shape {stored.shape}, which fits neither the image's {self.shape} nor a frame's."
         )
 
-    def preview(self) -> dict[str, Array]:
-        """What `plot` needs to show the middle of the first frame beside its result."""
-        region, window = list(self.pieces[0].read), []
+    def preview_region(self) -> Region:
+        """The middle of the first frame's middle plane."""
+        region = list(self.pieces[0].read)
         for at in self.space:
             size = self.data.shape[at]
             length = min(size, _PREVIEW if len(self.space) > 1 else size) if at in self.space[-2:] else 1
             region[at] = slice((size - length + 1) // 2, (size - length + 1) // 2 + length)
-            window.append((region[at].start, region[at].stop))
-        (counts, others), kernel = self.measured(tuple(region), []), self.kernel(self.pieces[0])
+        return tuple(region)
+
+    def preview(self, signed: bool = False) -> dict[str, Array]:
+        """What `plot` needs to show that region beside its result."""
+        region = self.preview_region()
+        window = [(region[at].start, region[at].stop) for at in self.space]
+        (counts, others), kernel = self.measured(region, [], signed), self.kernel(self.pieces[0])
         shape = tuple(stop - start for start, stop in window[-2:])
         data = np.where(False if counts.masked is None else counts.masked, np.nan, counts.whole()).reshape(shape)
         background = others.background(data.size).whole().ravel() if others.background else np.zeros(1)
@@ -184,13 +197,24 @@ class Picture:
             self.notes.append(f"{name}, of shape {kernel.shape}, has its centre at {psf.centre(kernel)}. {outcome}")
         return kernel / kernel.sum()
 
-    def _check_spacing(self, stored: Stored) -> None:
-        own, theirs = self.data.coordinates, stored.coordinates
+    def _resample_to_the_image(self, stored: Stored) -> None:
+        own, theirs, stretches = self.data.coordinates, stored.coordinates, []
         if own.unit != theirs.unit or self.options.axes == axes.ALL_SPACE:
             return
-        for axis in sorted(own.spacing.keys() & theirs.spacing.keys() & {self.axes[at] for at in self.space}):
-            if axis in theirs.axes and not math.isclose(own.spacing[axis], theirs.spacing[axis], rel_tol=_SAME_SPACING):
-                raise InputError(
+        for axis, width in zip((self.axes[at] for at in self.space), self.kernels[0].shape):
+            known = axis in own.spacing and axis in theirs.spacing and axis in theirs.axes and width > 1
+            stretch = theirs.spacing[axis] / own.spacing[axis] if known else 1.0
+            stretches.append(1.0 if math.isclose(stretch, 1, rel_tol=_SAME_SPACING) else stretch)
+            if stretches[-1] != 1:
+                sizes = (
                     f"{stored.name} has a pixel size of {theirs.spacing[axis]:g} {own.unit} along {axis}, and "
-                    f"{self.data.name} has {own.spacing[axis]:g}. Resample the PSF to the image's pixels."
+                    f"{self.data.name} has {own.spacing[axis]:g}."
                 )
+                too_large = self.kernels[0].size * math.prod(stretches) > psf.LARGEST
+                if too_large or not 1 / _MOST_STRETCH < stretch < _MOST_STRETCH:
+                    raise InputError(f"{sizes} They are too far apart to resample. Correct the one that is wrong.")
+                self.notes.append(f"{sizes} The PSF is resampled.")
+        if set(stretches) != {1.0}:
+            self.kernels = [psf.resampled(each, tuple(stretches), psf.centre(each)) for each in self.kernels]
+            shape = np.max([each.shape for each in self.kernels], 0)
+            self.kernels = [np.pad(each, ((shape - each.shape) // 2)[:, None]) for each in self.kernels]

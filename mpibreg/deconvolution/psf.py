@@ -12,13 +12,15 @@ GAUSSIAN = "gaussian:"
 _FWHM = math.sqrt(8 * math.log(2))  # standard deviations
 _REACH = 3.5  # standard deviations; beyond them lies a two-thousandth of the light
 _WIDEST = 1000  # pixels
+LARGEST = 30_000_000  # entries of a PSF that is computed here. A whole volume of that size is already cut into tiles
+_ALWAYS_PLAUSIBLE = 20  # pixels of width, however small the frame
 _CORE = 0.5  # of the peak: the part whose centroid is the centre. Noise hardly moves it, nor do faint wings
 _FLAT = 1.5  # the most that the darkest two fifths may exceed the darkest tenth, if they are a pedestal
 _PEDESTAL = 0.05  # of the sum, from which a pedestal is worth a warning
 _PEAKED = 5.0  # times the pedestal; a flatter PSF, such as a box, is meant so
 
 
-def gaussian(spec: str, spacing: tuple[float, ...]) -> Array:
+def gaussian(spec: str, spacing: tuple[float, ...], frame: tuple[int, ...] | None = None) -> Array:
     """`spec` has a width in pixels for each axis, or one that is scaled from the last axis by `spacing`."""
     try:
         widths = [float(word) for word in spec[len(GAUSSIAN) :].lower().replace(",", "x").split("x")]
@@ -30,6 +32,11 @@ def gaussian(spec: str, spacing: tuple[float, ...]) -> Array:
         )
     widths = widths if len(widths) > 1 else [widths[0] * spacing[-1] / step for step in spacing]
     reaches = [math.ceil(_REACH * width / _FWHM) for width in widths]
+    if (frame and min(widths) > max(*frame, _ALWAYS_PLAUSIBLE)) or math.prod(2 * n + 1 for n in reaches) > LARGEST:
+        raise InputError(
+            f"--psf {spec} would span {' x '.join(str(2 * reach + 1) for reach in reaches)} pixels, which is too wide "
+            "to undo. The width is in pixels, not in nanometres: divide it by the pixel's size."
+        )
     bells = [
         np.exp(-0.5 * (np.arange(-reach, reach + 1) * _FWHM / width) ** 2) for width, reach in zip(widths, reaches)
     ]
@@ -72,3 +79,23 @@ def centre(psf: Array) -> tuple[int, ...]:
 
 def is_centred(psf: Array) -> bool:
     return all((size - 1) // 2 <= at <= size // 2 for at, size in zip(centre(psf), psf.shape))
+
+
+def fades(psf: Array) -> bool:
+    """Whether its light ends inside the array. A wide-field PSF has as much in its last plane as in its focus."""
+    profiles = (np.moveaxis(psf, axis, 0).reshape(size, -1).sum(1) for axis, size in enumerate(psf.shape) if size > 1)
+    return psf.size > 1 and all(max(profile[0], profile[-1]) < _CORE * profile.max() for profile in profiles)
+
+
+def resampled(psf: Array, stretches: tuple[float, ...], about: tuple[int, ...]) -> Array:
+    """So many times as wide in pixels along each axis. It sums to 1, and the index `about` becomes its middle."""
+    from scipy.interpolate import make_interp_spline
+
+    for axis, (stretch, at) in enumerate(zip(stretches, about)):
+        size = psf.shape[axis]
+        half = math.floor(max(at, size - 1 - at) * stretch) if size > 1 else 0
+        places = at + np.arange(-half, half + 1) / stretch
+        curve = make_interp_spline(np.arange(size), psf, min(3, size - 1), axis=axis)
+        inside = ((places >= 0) & (places <= size - 1)).reshape(-1, *[1] * (psf.ndim - axis - 1))
+        psf = np.maximum(curve(places.clip(0, size - 1)), 0) * inside
+    return psf / psf.sum()

@@ -9,6 +9,7 @@ Region = tuple[slice, ...]
 
 LARGEST_FRAME = 12_000_000  # unknowns, which take about 4 GB; a larger frame is tiled
 _TILE = 6_000_000  # unknowns to aim for
+_LEAST_SIDE = 100  # pixels, of a tile that is cut only to give a worker something to do
 _OVERLAP, _LEAST_OVERLAP = 1.5, 16  # PSF widths and pixels, beyond which an edge has no visible effect
 
 
@@ -24,6 +25,18 @@ def tile_side(space: tuple[int, ...], psf: tuple[int, ...]) -> int | None:
     if math.prod(grid) <= LARGEST_FRAME:
         return None
     return max(round((_TILE / math.prod(grid[:-2])) ** (1 / len(grid[-2:]))), 4 * max(psf[-2:]))
+
+
+def side_for(workers: int, space: tuple[int, ...], psf: tuple[int, ...]) -> int | None:
+    """The longest side that gives each worker a tile, as long as the overlaps do not outweigh the tiles."""
+    least, found = max(_LEAST_SIDE if len(space) > 1 else _LEAST_SIDE**2, 3 * max(psf[-2:])), None
+    sides = sorted({math.ceil(size / count) for size in space[-2:] for count in range(1, workers + 1)}, reverse=True)
+    for side in (side for side in sides if side >= least):
+        count = math.prod(math.ceil(size / side) for size in space[-2:])
+        found = side if count > 1 else None
+        if count >= workers:
+            break
+    return found
 
 
 def pieces(shape: tuple[int, ...], space: list[int], psf: tuple[int, ...], side: int | None) -> list[Piece]:

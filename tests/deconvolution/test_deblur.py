@@ -94,7 +94,7 @@ def test_a_gaussian_has_the_width_that_is_asked_for():
     assert [psf[tuple(middle + step)] / psf.max() for step in ([2, 0], [0, 4])] == pytest.approx([0.5, 0.5])
 
 
-def test_unequal_voxels_are_smoothed_by_their_slopes_and_a_psf_of_another_pixel_size_is_refused(cli):
+def test_unequal_voxels_are_smoothed_by_their_slopes_and_a_psf_of_a_far_other_pixel_size_is_refused(cli):
     def save(name, array, across):
         tifffile.imwrite(
             name,
@@ -105,8 +105,8 @@ def test_unequal_voxels_are_smoothed_by_their_slopes_and_a_psf_of_another_pixel_
         )
 
     volume, point = np.random.default_rng(0).poisson(50, (5, 6, 7)), np.pad([[[1.0]]], 1)
-    save("v.tif", volume, 0.1), save("psf.tif", point, 0.1), save("coarse.tif", point, 0.2)
-    assert "pixel size of 0.2 um" in cli("--data", "v.tif", "--psf", "coarse.tif")[2]
+    save("v.tif", volume, 0.1), save("psf.tif", point, 0.1), save("coarse.tif", point, 2)
+    assert "too far apart" in cli("--data", "v.tif", "--psf", "coarse.tif")[2]
     assert cli(*shlex.split("--data v.tif --psf psf.tif --border zero --smooth 0.02 -o run.h5"))[0] == 0
     log = read_log("run.h5")
     x, squares = log["solution"].reshape(volume.shape), []

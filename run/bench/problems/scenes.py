@@ -1,9 +1,10 @@
 """Images that do not come from mpibreg's model: a larger scene is blurred, cropped and given noise."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal, special
+from scipy import fft, ndimage, signal, special
 
 
 class Shot(NamedTuple):
@@ -25,10 +26,34 @@ def airy(first_zero):
     return (2 * special.j1(radius) / radius) ** 2
 
 
+def moffat(fwhm):
+    squares = sum(axis**2 for axis in np.ogrid[-12:13, -12:13])
+    return (1 + squares * 4 * (2 ** (1 / 3) - 1) / fwhm**2) ** -3.0
+
+
 def stars(side, seed):
     random, scene = np.random.default_rng(seed), np.full((side, side), 0.01)
     scene.flat[random.integers(scene.size, size=side)] += np.minimum(random.pareto(1.5, side) / 10, 1)
     return scene
+
+
+def filaments(side, seed, width=0.6, count=14, sky=0.03):
+    """Curves with a Gaussian profile of this standard deviation."""
+    random, scene = np.random.default_rng(seed), np.zeros((side, side))
+    for _ in range(count):
+        angles = random.uniform(0, 2 * np.pi) + np.cumsum(random.normal(0, 0.02, 4 * side))
+        places = random.uniform(0, side, (2, 1)) + np.cumsum([np.cos(angles), np.sin(angles)], 1) / 4
+        inside = ((places >= 0) & (places < side)).all(0)
+        np.add.at(scene, tuple(places[:, inside].astype(int)), random.uniform(0.3, 1))
+    scene = ndimage.gaussian_filter(scene, width)
+    return scene / scene.max() + sky
+
+
+def photograph(name):
+    from skimage import color, data
+
+    image = getattr(data, name)()
+    return color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
 
 
 def cells(seed):
@@ -50,22 +75,27 @@ def shoot(scene, psf, peak, seed=0):
     )
 
 
-def best_richardson_lucy(shot):
-    """With a margin, and stopped where it is nearest the truth. Returns that error."""
-    data, psf, _ = shot
-    mirrored, inside = (
-        np.flip(psf),
-        tuple(slice(width // 2, width // 2 + size) for size, width in zip(data.shape, psf.shape)),
-    )
+def richardson_lucy(data, psf):
+    """Its iterates, with a margin, so that the edges do not count against it."""
+    mirrored = np.flip(psf)
+    inside = tuple(slice(width // 2, width // 2 + size) for size, width in zip(data.shape, psf.shape))
     sums = np.maximum(signal.fftconvolve(np.ones_like(data), mirrored), 1e-12)
-    x, errors = np.full(sums.shape, data.mean()), []
+    x = np.full(sums.shape, data.mean())
+    while True:
+        ratio = data / np.maximum(signal.fftconvolve(x, psf, "valid"), 1e-9)
+        x *= np.maximum(signal.fftconvolve(ratio, mirrored), 0) / sums
+        yield x[inside]
+
+
+def thirty_iterations(data, psf):
+    return next(islice(richardson_lucy(np.maximum(data, 0), psf / psf.sum()), 29, None))
+
+
+def best_richardson_lucy(shot):
+    """Its error, when it is stopped where it is nearest the truth."""
+    errors = []
     with fft.set_workers(-1):
-        while len(errors) < min(1.3 * np.argmin(errors or [0]) + 10, 2000):
-            x *= (
-                np.maximum(
-                    signal.fftconvolve(data / np.maximum(signal.fftconvolve(x, psf, "valid"), 1e-9), mirrored), 0
-                )
-                / sums
-            )
-            errors.append(shot.error(x[inside]))
-    return min(errors)
+        for x in richardson_lucy(shot.data, shot.psf):
+            errors.append(shot.error(x))
+            if len(errors) >= min(1.3 * np.argmin(errors) + 10, 2000):
+                return min(errors)

@@ -1,0 +1,157 @@
+"""Pixels that did not measure the light: hot, dead or clipped ones, cosmic rays, and a resampled frame's blanks."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from mpibreg.arrays import Array
+from mpibreg.deconvolution.exposure import filled
+
+_LEVELS = (0.3, 0.6, 0.8, 0.92, 0.98)  # quantiles, between which the noise is measured apart
+_TAIL, _BEYOND = 0.95, 3.0  # an outlier is so many times this quantile of the noise. For Gaussian noise that is 5.9 σ
+_QUANTA = 4  # and so many counts more, since a few counts are far from Gaussian
+_SAMPLE = 60_000  # pixels from which the noise is measured
+_RINGS = 0.03  # of a bright neighbour's height: diffraction rings and spikes can be that high, and are narrow
+# How many times as far a spike falls to its neighbours as they do to theirs. No star of σ above 0.75 pixels reaches the
+_CUSP, _WIDE_CUSP = 1.5, 2.0  # first, and none of σ above 1 reaches the second, which is for a spike two pixels wide
+_SPILL, _MOST_SPILL = 0.3, 5  # a cubic spline rings by 0.27 of the pixel before; and the pixels that it is followed for
+_ROUNDS = 3  # a track is peeled from its brightest pixels
+_FEWEST_CLIPPED = 4
+
+
+def outliers(values: Array, usable: Array, psf: Array) -> Array:
+    """Pixels that stand out from the noise, and are far sharper than the PSF lets any star be."""
+    axes = [axis for axis, size in enumerate(values.shape) if size >= 8][-2:]
+    found, values = np.zeros(values.shape, bool), values.astype(np.float32)
+    if not axes or not usable.any():
+        return found
+    median = values
+    for axis in axes:
+        before, after = _neighbours(median, axis, 1)
+        median = np.clip(median, np.minimum(before, after), np.maximum(before, after))
+    tests, measured = [_SharpnessTest(values, median, usable, psf, axis) for axis in axes], values.copy()
+    surroundings = None
+    for _ in range(_ROUNDS):
+        count = np.count_nonzero(found)
+        for test in tests:
+            if (places := test.candidates(values, usable & ~found))[0].size:
+                surroundings = surroundings or (
+                    ndimage.minimum_filter(median, 7, axes=axes),
+                    ndimage.maximum_filter(median, 7, axes=axes),
+                    ndimage.maximum_filter(median, 15, axes=axes),
+                )
+                test.mend(values, found, places, *(each[places] for each in surroundings))
+        if np.count_nonzero(found) == count:
+            break
+    return _with_their_spill(found, measured, values, tests[0], axes) & usable if found.any() else found
+
+
+def _with_their_spill(found: Array, measured: Array, mended: Array, test: "_SharpnessTest", axes: list[int]) -> Array:
+    """Resampling spreads an outlier over its neighbours. One that stands alone was not resampled."""
+    in_groups = found & (ndimage.uniform_filter(found.astype(np.float32), 3, axes=axes) * 3 ** len(axes) > 1.5)
+    spill = np.abs(measured - mended) * in_groups
+    for _ in range(_MOST_SPILL if in_groups.any() else 0):
+        spill = _SPILL * ndimage.maximum_filter(spill, 3, axes=axes)
+        suspects = ~found & (spill > test.limits[0])
+        if not suspects.any():
+            break
+        guess = filled(measured, ~(found | suspects))[suspects]
+        found[suspects] = np.abs(measured[suspects] - guess) > test.noise_at(guess) / 2
+        spill *= found
+    return found
+
+
+class _SharpnessTest:
+    """Along one axis. A cosmic ray's track is narrow along at least one."""
+
+    def __init__(self, values: Array, median: Array, usable: Array, psf: Array, axis: int) -> None:
+        self.axis = axis
+        peak: list[Any] = list(np.unravel_index(psf.argmax(), psf.shape))
+        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        # A star's neighbours have at least this part of its height, even if the PSF is 40% wider than the true one.
+        self.shoulder = min(float((line[peak[axis]] + line[peak[axis] + 2]) / (2 * psf.max())) ** 2, 0.85)
+        every = np.flatnonzero(usable)[:: 1 + 2 * (np.count_nonzero(usable) // (2 * _SAMPLE))]
+        sizes, levels = np.abs(values - sum(_neighbours(values, axis, 1)) / 2).flat[every], median.flat[every]
+        groups = np.searchsorted(np.quantile(levels, _LEVELS), levels)
+        members = [groups == group for group in np.unique(groups)]
+        steps = np.diff(np.unique(values.flat[every]))
+        quantum = float(np.median(steps[:5])) if steps.size > 1 else 0.0
+        limits = np.maximum.accumulate([np.quantile(sizes[each], _TAIL) for each in members])
+        self.levels = [float(np.median(levels[each])) for each in members]
+        self.limits = _BEYOND * limits + _QUANTA * quantum + 1e-5 * float(np.abs(levels).max())
+
+    def noise_at(self, level: Array) -> Array:
+        """The limit. Above the brightest group its square goes on growing in a line, as a variance does."""
+        rise = self.levels[-1] - self.levels[0]
+        slope = (self.limits[-1] ** 2 - self.limits[0] ** 2) / rise if rise > 0 else 0.0
+        return np.sqrt(np.interp(level, self.levels, self.limits) ** 2 + slope * (level - self.levels[-1]).clip(0))
+
+    def candidates(self, values: Array, usable: Array) -> tuple[Array, ...]:
+        return np.nonzero(usable & (np.abs(values - sum(_neighbours(values, self.axis, 1)) / 2) > self.limits[0]))
+
+    def mend(
+        self, values: Array, found: Array, places: tuple[Array, ...], low: Array, high: Array, bright: Array
+    ) -> None:
+        """Mark the outliers among some places, and give them a neighbour's value for the next round."""
+        axis, last = self.axis, values.shape[self.axis] - 1
+
+        def at(shift: int) -> Array:
+            mirrored = last - np.abs(last - np.abs(places[axis] + shift))
+            return values[(*places[:axis], mirrored, *places[axis + 1 :])]
+
+        own, near, far = values[places], (at(-1) + at(1)) / 2, (at(-2) + at(2)) / 2
+        noise = self.noise_at(np.maximum(own, near)) + _RINGS * (bright - low)
+        inner = (places[axis] > 0) & (places[axis] < last)  # at an edge, a slope looks like a spike
+        slack = np.where(inner, 1 - self.shoulder, max(1 - self.shoulder**2, 0.7))
+        bad = (own - near > noise + slack * (own - low)) & (own - near > _CUSP * (near - far))
+        lower = np.minimum(at(-1), at(1))
+        bad |= (near - own > noise + slack * (high - own)) & (near - own > _CUSP * (far - near)) & (lower - own > noise)
+        for side in (-1, 1):  # two pixels together
+            pair, near, far = (own + at(side)) / 2, (at(-side) + at(2 * side)) / 2, (at(-2 * side) + at(3 * side)) / 2
+            sharp = pair - near > np.maximum(noise + (1 - self.shoulder**1.5) * (pair - low), _WIDE_CUSP * (near - far))
+            bad |= inner & sharp & (own >= pair)
+        picked = tuple(each[bad] for each in places)
+        found[picked], values[picked] = True, lower[bad]
+
+
+def _neighbours(values: Array, axis: int, distance: int) -> tuple[Array, Array]:
+    padded = np.pad(values, [(distance,) * 2 if each == axis else (0, 0) for each in range(values.ndim)], "reflect")
+    before = (slice(None),) * axis
+    return padded[(*before, slice(None, -2 * distance))], padded[(*before, slice(2 * distance, None))]
+
+
+def clipped(values: Array, usable: Array) -> Array:
+    """The pixels at the highest value, if they pile up there as the tail of the noise never does."""
+    known = values[usable]
+    top, nothing = known.max(initial=-np.inf), np.zeros(values.shape, bool)
+    level = top - 1e-6 * abs(top)  # interpolation leaves rounding on a plateau
+    below = known[known < level]
+    count = known.size - below.size
+    if count < _FEWEST_CLIPPED or count > below.size or count <= 2 * np.count_nonzero(below == below.max()) + 1:
+        return nothing
+    found = usable & (values >= level)
+    # Hot pixels may share a value too, but they have no neighbours at it.
+    return found if ndimage.label(found)[1] <= 0.8 * count else nothing
+
+
+def blank(values: Array, usable: Array, zero: float = 0.0) -> Array:
+    """The zeros that a shift, a rotation or a deskewing leaves at the edges, with the rim that they mix into."""
+    values = values - zero
+    zeros, nothing = usable & (values == 0), np.zeros(values.shape, bool)
+    if np.count_nonzero(zeros) < min(values.shape) / 2 or values.ndim < 2:
+        return nothing
+    labels, count = ndimage.label(zeros, np.ones((3,) * values.ndim))
+    outer = np.zeros(count + 1, bool)
+    for axis in range(values.ndim):
+        outer[labels.take([0, -1], axis)] = True
+    outer &= np.bincount(labels.ravel()) >= max(values.shape[-2:]) / 8
+    outer[0] = False
+    found = outer[labels]
+    rim, second, third, beyond = (ndimage.maximum_filter(found, width) for width in (3, 5, 7, 11))
+    near, far = values[second & ~rim & usable], values[beyond & ~third & usable]
+    if not (near.size and far.size):
+        return nothing
+    # A dark sky has zeros too. But there they are scattered, and the light rises from them by degrees.
+    steps_up = np.median(np.abs(near)) > 0.7 * np.median(np.abs(far))
+    return rim & usable if steps_up and np.mean(near == 0) < 0.15 else nothing

@@ -1,0 +1,125 @@
+"""What a run under the Hessian penalty tells its user: what it found, how well it fits, and what is in doubt."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from mpibreg.arrays import Array
+from mpibreg.deconvolution.calibration import Choices
+from mpibreg.deconvolution.options import ImageOptions
+from mpibreg.deconvolution.picture import Picture
+from mpibreg.deconvolution.restoration import Restoration
+from mpibreg.engine.numbered import PieceRow
+from mpibreg.engine.outcome import Findings
+
+_PATCH = 9  # pixels a side, over which the residual's power is averaged
+_STRUCTURE = 4.0  # times the noise's power. With the right model, the worst patch of a large frame has about 2
+_FEW, _SPIKES = 0.002, 0.2  # so small a part of the pixels holds 2% of the power of Gaussian noise
+_MISFIT = 1.3  # of the noise
+_RESAMPLED, _PROCESSED = 0.8, 0.2  # whiteness. Interpolation halfway between pixels leaves about 0.4
+_MANY_OUTLIERS, _MANY_CLIPPED = 0.02, 0.05  # of the pixels
+_REPEATING = ("smooth", "photon", "dark", "read_noise", "floor", "psf_scale")
+
+
+@dataclass(frozen=True)
+class RestoredRow(PieceRow):
+    misfit: float = math.nan
+    structure: float = 0.0
+    spikes: float = 0.0
+    outliers: int = 0
+    clipped: int = 0
+    blank: int = 0
+    pixels: int = 0
+
+
+def structure(restoration: Restoration, residual: Array) -> float:
+    """The residual's power in its worst patch. Where less than one photon is expected, a single one is no surprise."""
+    counts = ndimage.uniform_filter(restoration.counts, _PATCH).clip(0)
+    power = ndimage.uniform_filter(np.minimum(residual**2, 100), _PATCH)
+    return float((power * np.minimum(counts / 3, 1)).max())
+
+
+def spikes(restoration: Restoration, residual: Array) -> float:
+    """The part of the residual's power that a few pixels hold. It is 0 for a frame that is mostly empty."""
+    power, values = np.square(residual).ravel(), restoration.exposure.values
+    few = int(_FEW * power.size)
+    if not few or np.mean(values == values.min()) > 0.5:
+        return 0.0
+    return float(np.partition(power, -few)[-few:].sum() / (power.sum() + 1e-3 * power.size))
+
+
+def findings_of(
+    picture: Picture, options: ImageOptions, choices: list[Choices], rows: list[RestoredRow], count: int
+) -> Findings:
+    rows = [row for row in rows if row.pixels]
+    if not (choices and rows):
+        return Findings()
+    pixels = sum(row.pixels for row in rows)
+    misfit = math.sqrt(sum(row.misfit**2 * row.pixels for row in rows) / pixels)
+    outliers, clipped, blank = (sum(getattr(row, name) for row in rows) for name in ("outliers", "clipped", "blank"))
+
+    def spelled(name: str) -> str:
+        low, high = (pick(getattr(each, name) for each in choices) for pick in (min, max))
+        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+    lines, frames = [], picture.pieces[-1].frame + 1
+    if count > 1:
+        lines.append(
+            f"pieces      {count:,} {'overlapping tiles' if count > frames else 'frames'}, each solved on its own"
+        )
+    whiteness = min(each.whiteness for each in choices)
+    lines.append(
+        f"noise       a photon of {spelled('photon')}, a dark level of {spelled('dark')}, "
+        f"read noise of {spelled('read_noise')}"
+        + "; neighbours share it, as after resampling"
+        * (whiteness < _RESAMPLED)
+    )
+    kinds = ((outliers, "hot, dead or hit by cosmic rays"), (clipped, "clipped"), (blank, "blank, at the edges"))
+    if left_out := [f"{number:,} {kind}" for number, kind in kinds if number]:
+        lines.append("bad pixels  " + "; ".join(left_out))
+    lines.append(f"smooth      {spelled('smooth')}" + ", chosen from the data" * (options.smooth == "auto"))
+    lines.append(f"misfit      {misfit:.2f} times the noise")
+    lines.append(f"repeat      {_flags(options, choices)}")
+
+    doubts = []
+    narrowest = min(each.psf_scale for each in choices)
+    if options.psf_scale is None and narrowest < 1:
+        doubts.append(
+            f"The PSF seems too wide: the image has finer detail than it could pass. It was narrowed to {narrowest:g} "
+            "of its width. Check its width and its pixel size; --psf-scale 1 uses it as it is."
+        )
+    if any(row.misfit > _MISFIT or row.structure > _STRUCTURE or row.spikes > _SPIKES for row in rows):
+        doubts.append(
+            "The residual has structure, so the result does not explain the image. The likely cause is a wrong PSF, or "
+            "bad pixels that need --mask or --saturation. mpibreg plot on the log shows where."
+        )
+    if whiteness < _PROCESSED:
+        doubts.append(
+            "The image has almost no noise at fine scales, so it was probably smoothed or deconvolved before, and the "
+            "result may be too sharp. Give the camera's own image, or a larger --smooth with --penalty hessian."
+        )
+    if outliers > _MANY_OUTLIERS * pixels:
+        doubts.append(
+            f"{outliers / pixels:.0%} of the pixels are sharper than the PSF allows, and were left out. If they are "
+            "real, the PSF is too wide; --keep-outliers keeps them."
+        )
+    if clipped > _MANY_CLIPPED * pixels:
+        doubts.append(
+            f"{clipped / pixels:.0%} of the pixels are clipped, and the result is a guess there. If that level is not "
+            "the camera's limit, give --saturation inf."
+        )
+    return Findings(tuple(lines), tuple(doubts), {"misfit": misfit})
+
+
+def _flags(options: ImageOptions, choices: list[Choices]) -> str:
+    """Those that are the same for all frames. The others are found again, with the same outcome."""
+    words = ["--penalty hessian", *["--points"] * options.points]
+    for name in _REPEATING:
+        if len(values := {getattr(each, name) for each in choices}) == 1:
+            value = values.pop()
+            words.append(f"--{name.replace('_', '-')}{'=' if value < 0 else ' '}{value:.10g}")
+    return " ".join(words) + "; the log's /choices has each frame's others" * (
+        len(words) < 1 + options.points + len(_REPEATING)
+    )

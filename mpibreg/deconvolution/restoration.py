@@ -1,0 +1,158 @@
+"""The objective of one frame under the Hessian penalty, and its minimisation.
+
+The scene is x = floor + unit·v², so it needs no bound. In v the noise is about ½ everywhere, which makes the
+objective's curvature nearly a convolution, and one filter preconditions it.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from mpibreg.arrays import Array
+from mpibreg.deconvolution.camera import Camera
+from mpibreg.deconvolution.canvas import Canvas, laplacian
+from mpibreg.deconvolution.descent import Point, descend
+from mpibreg.deconvolution.exposure import Exposure
+from mpibreg.model import hessian
+
+_SINGLE_UP_TO = 3e5  # photons in a pixel. Beyond that the rounding of a single-precision FFT shows in dark regions
+_DARKEST = 1e-5  # photons that every prediction has at least, so that its logarithm is finite
+_DAMPING = 0.0025  # of the loss's curvature, is added at every frequency, for the margin and for masked pixels
+_PATIENCE, _FEWEST_STEPS = 5, 12  # a run has settled when so many steps lower F by less than
+_FALL = 0.3  # this part of --tol times the penalty
+_MANY_STEPS = 120  # after which it is F itself that the fall is held against
+_POINTS_FALL = 0.03  # of that with point sources, whose last sharpening hardly changes F
+_SURPLUS, _MOST_CUT = 0.003, 0.1  # of the flux, from which a surplus is taken off; and of the sky's noise, at most
+_THRESHOLD = 2.0  # standard deviations, that a point source must stand out by
+
+
+class Restoration:
+    """F is in photons: the Poisson deviance of the data above the camera's zero, plus the penalty on v."""
+
+    def __init__(
+        self, exposure: Exposure, camera: Camera, smooth: float, points: bool = False, threads: int = 1
+    ) -> None:
+        self.exposure, self.camera, self.points, self.passes = exposure, camera, points, 0
+        counts = camera.photons(exposure.values)
+        dtype: Any = np.float32 if counts.max() <= _SINGLE_UP_TO else np.float64
+        self.canvas = canvas = Canvas(counts.shape, exposure.psf, exposure.centre, dtype, threads)
+        self.penalty = hessian.Hessian(canvas.shape, smooth, exposure.axis_weights)
+        background = 0.0 if exposure.background is None else exposure.background
+        self.base = np.maximum(camera.photons(camera.floor + background), _DARKEST).astype(dtype)
+        """The prediction for a scene that lies on its floor."""
+        self.unit, self.mean_base = camera.unit, float(self.base.mean())
+        # Read noise leaves some counts below zero. They are kept, since cutting them off would add to the flux.
+        self.counts = np.maximum(counts, -3 * np.sqrt((self.base - dtype(_DARKEST)).clip(0))).astype(dtype)
+        self.anchors = np.where(self.counts > 0, self.counts, 1).astype(dtype)
+        self.unusable = None if exposure.usable.all() else ~exposure.usable
+        self.allowed = self._allowed()
+        level = canvas.filtered(canvas.extended(self.counts - self.base), np.abs(canvas.transfer) / canvas.size)
+        self.level = np.maximum(level.ravel(), 0.05 * min(max(float(level.mean()), _DARKEST), 4.0))
+        if points:
+            self.prices = _THRESHOLD * float(np.linalg.norm(exposure.psf)) / np.sqrt(self.level + self.mean_base)
+
+    def _allowed(self) -> Array | None:
+        exposure, canvas = self.exposure, self.canvas
+        if exposure.is_open:
+            return None if exposure.support is None else canvas.extended(exposure.support * 1.0).ravel() > 0.5
+        allowed = np.zeros(canvas.shape, bool)
+        allowed[canvas.inside] = True if exposure.support is None else exposure.support
+        return allowed.ravel()
+
+    def start(self, scene: Array | None = None) -> Array:
+        """From the blurred data, or from a scene in the result's units."""
+        level = self.level
+        if scene is not None:
+            above = self.canvas.extended((scene - self.camera.floor) / self.camera.photon).ravel()
+            level = np.maximum(above, 0.1 * level)
+        if not self.points:
+            return np.sqrt(level / self.unit)
+        width = [2 * size for size in self.exposure.psf.shape]
+        sky = ndimage.uniform_filter(ndimage.minimum_filter(level.reshape(self.canvas.shape), width), width).ravel()
+        return np.sqrt(np.concatenate([sky / self.unit, np.maximum(level - sky, 0.05 * sky)]))
+
+    def _photons(self, unknowns: Array) -> Array:
+        """The scene above the floor."""
+        size, squares = self.canvas.size, unknowns * unknowns
+        scene = squares[:size]
+        scene *= self.unit
+        if self.points:
+            scene += squares[size:]
+        return scene if self.allowed is None else scene * self.allowed
+
+    def predict(self, unknowns: Array) -> Array:
+        return np.maximum(self.canvas.blur(self._photons(unknowns)), 0) + self.base
+
+    def evaluate(self, unknowns: Array) -> Point:
+        self.passes += 1
+        size, predicted = self.canvas.size, self.predict(unknowns)
+        excess = self.counts - predicted
+        terms = np.log(self.anchors / predicted)
+        terms *= self.counts
+        terms -= excess
+        if self.unusable is not None:
+            clipped = self.exposure.clipped
+            silent = self.unusable if clipped is None else self.unusable & ~(clipped & (excess > 0))
+            terms[silent], excess[silent] = 0, 0
+        excess /= predicted
+        pull = self.canvas.spread(excess)
+        if self.allowed is not None:
+            pull *= self.allowed
+        penalty, gradient, bending = self.penalty.evaluate(unknowns[:size])
+        gradient -= (2 * self.unit) * unknowns[:size] * pull
+        if self.points:
+            roots = unknowns[size:]
+            penalty += float((self.prices * roots * roots).sum(dtype=float))
+            gradient = np.concatenate([gradient, 2 * roots * (self.prices - pull)])
+        return Point(unknowns, float(terms.sum(dtype=float)) + penalty, gradient, penalty, bending)
+
+    def preconditioner(self, at: Point) -> Callable[[Array], Array]:
+        canvas, size = self.canvas, self.canvas.size
+        scene = self.unit * at.unknowns[:size] ** 2
+        stiffness = 4 * self.unit * float(np.mean(scene / (self.level + self.mean_base)))
+        of_data = np.abs(canvas.transfer) ** 2 + _DAMPING
+        of_penalty = (
+            self.penalty.weight / at.bending * hessian.response(laplacian(canvas.shape, self.exposure.axis_weights))
+        )
+        response = (1 / (size * (stiffness * of_data + of_penalty))).astype(canvas.dtype)
+
+        def precondition(gradient: Array) -> Array:
+            smooth = canvas.filtered(gradient[:size], response).ravel()
+            return np.concatenate([smooth, gradient[size:]]) if self.points else smooth
+
+        return precondition
+
+    def steps(self, tol: float, scene: Array | None = None) -> Iterator[Point]:
+        """Until F has settled."""
+        values: deque[float] = deque(maxlen=_PATIENCE + 1)
+        for step, point in enumerate(descend(self, self.start(scene))):
+            yield point
+            values.append(point.value)
+            scale = point.penalty * (_POINTS_FALL if self.points else 1) if step < _MANY_STEPS else abs(point.value)
+            if step >= _FEWEST_STEPS and values[0] - values[-1] < _FALL * tol * max(scale, 1.0):
+                return
+
+    def scene(self, at: Point) -> Array:
+        """The frame, in the result's units."""
+        above = self._photons(at.unknowns).reshape(self.canvas.shape)[self.canvas.inside].astype(float)
+        scene = self.camera.floor + self.camera.photon * self._without_surplus(above, at)
+        return scene if self.exposure.support is None else scene * self.exposure.support
+
+    def _without_surplus(self, above: Array, at: Point) -> Array:
+        """The floor stops noise from lowering a faint sky, but not from raising it. Take that light off again."""
+        surplus = float((self.predict(at.unknowns) - self.counts)[self.exposure.usable].mean(dtype=float))
+        if surplus <= _SURPLUS * above.mean():
+            return above
+        wanted, most, cut = above.mean() - surplus, _MOST_CUT * math.sqrt(self.mean_base), 0.0
+        for _ in range(4):  # Newton's method
+            cut = min(cut + (np.maximum(above - cut, 0).mean() - wanted) / max(np.mean(above > cut), 0.01), most)
+        return np.maximum(above - cut, 0)
+
+    def residual(self, at: Point) -> Array:
+        """The data less the prediction, in standard deviations. It is 0 where the data are not usable."""
+        predicted = self.predict(at.unknowns)
+        return np.where(self.exposure.usable, (self.counts - predicted) / np.sqrt(predicted), 0)

@@ -1,0 +1,112 @@
+"""The power spectrum of a frame, split into the blurred scene and the noise.
+
+Resampling ties neighbours' noise together, and takes away its highest frequencies. What counts for deblurring is the
+noise at the frequencies where the scene sinks into it, so that is what is measured here.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from mpibreg.arrays import Array
+from mpibreg.deconvolution import canvas
+from mpibreg.deconvolution.exposure import Exposure
+
+_TAPER = 12  # pixels, over which the data fade towards an edge or a gap, so that neither adds high frequencies
+_SCATTER = 0.1  # of the logarithm of a band's power: no scene follows the model better than this
+_COARSE = 0.6  # of the PSF's power. Above that a band says more about the scene's layout than about its detail
+_FAINTEST = 1e-7  # of the PSF's power, below which all bands of one frequency are taken together
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Each array has one entry for each band of frequencies."""
+
+    shares: Array  # of all frequencies
+    laplacian: Array  # about the squared frequency
+    passed: Array  # the power that the PSF lets through
+    signal: Array
+    noise: Array
+    steepening: float  # how much faster the scene's power falls than a power law, in parts of the PSF's own fall
+
+    @property
+    def resolved(self) -> Array:
+        """The part of each band that is the scene's."""
+        return self.signal / (self.signal + self.noise)
+
+    def at_the_limit(self, values: Array) -> float:
+        """The geometric mean over the bands in which the scene sinks into the noise."""
+        weights = self.shares * self.resolved * (1 - self.resolved) + 1e-30
+        return math.exp(np.average(np.log(values + 1e-300), weights=weights))
+
+    @property
+    def variance(self) -> float:
+        """Of white noise that would hide as much of the scene."""
+        return self.at_the_limit(self.noise)
+
+    @property
+    def whiteness(self) -> float:
+        """A pixel's variance over that. It is 1 for independent pixels, and less for resampled ones."""
+        return float(self.shares @ self.noise) / self.variance
+
+
+def taper(exposure: Exposure) -> Array:
+    window: Array = np.ones(exposure.values.shape)
+    for axis, size in enumerate(exposure.values.shape):
+        inward = np.minimum(np.arange(size) + 0.5, size - 0.5 - np.arange(size)) / min(_TAPER, size / 3)
+        window *= (np.sin(np.pi / 2 * np.minimum(inward, 1)) ** 2).reshape(-1, *[1] * (window.ndim - axis - 1))
+    if not exposure.usable.all():
+        # A lone pixel is filled in well enough, unless it is on a slope that is steep beside the noise.
+        gaps = ~exposure.usable & (ndimage.uniform_filter(exposure.usable * 1.0, 3) < 0.7)
+        if gaps.any():
+            clear = ndimage.gaussian_filter(1.0 - ndimage.maximum_filter(gaps, 9), 2.0, truncate=3)
+            window *= clear if clear.mean() > 0.05 else 1
+    return window
+
+
+def spectrum_of(exposure: Exposure, window: Array, expected: float) -> Spectrum:
+    """`expected` is a guess at the noise's variance. It decides only where the scene hides the noise everywhere."""
+    values, shape = exposure.light(), window.shape
+    centred = (values - np.average(values, weights=window)) * window
+    power = np.abs(fft.rfftn(centred)) ** 2 / (window**2).sum()
+    passed = np.abs(canvas.transfer(exposure.psf, exposure.centre, shape)) ** 2
+    laplacian = canvas.laplacian(shape, exposure.axis_weights) + 1e-4
+    in_pixels = canvas.laplacian(shape, (0.25,) * len(shape))
+    rings = (5 * np.log(laplacian / 1e-4)).astype(int)
+    bands = (rings * 32 + (-np.log(np.clip(passed, _FAINTEST, 1)) / 1.5).astype(int)).ravel()
+    counts = np.bincount(bands)
+    power, passed, laplacian, in_pixels = (
+        np.bincount(bands, each.ravel())[counts > 0] / counts[counts > 0]
+        for each in (power, passed, laplacian, in_pixels)
+    )
+    counts = counts[counts > 0]
+    power = np.maximum(power, 1e-12 * power.max() + 1e-12 * expected)
+    independent = counts * float((window**2).mean() ** 2 / (window**4).mean())
+    weights = (1 / np.sqrt(_SCATTER**2 + 1 / independent)) * np.where(passed < _COARSE, 1, 0.2) * (counts > 3)
+    # The scene's power is a power law with a Gaussian fall. The same fall can be a PSF that is narrower than given.
+    scene = np.c_[np.ones(power.size), -np.log(laplacian), np.log(np.maximum(passed, _FAINTEST))]
+    colour = np.c_[np.ones(power.size), -in_pixels, -(in_pixels**2)]
+    blur, observed = np.log(passed + 1e-20), np.log(power) + 0.5 / independent.clip(1)
+    prior = np.array([0, 1, 0, math.log(expected), 0, 0])
+    firmness = np.array([0, 1, 5, 0.5, 3, 3])
+
+    def parts(fit: Array) -> tuple[Array, Array]:
+        return blur + scene @ fit[:3], colour @ fit[3:]
+
+    def misfits(fit: Array) -> Array:
+        return np.r_[weights * (np.logaddexp(*parts(fit)) - observed), firmness * (fit - prior)]
+
+    def slopes(fit: Array) -> Array:
+        signal, noise = parts(fit)
+        share = np.exp(signal - np.logaddexp(signal, noise))[:, None]
+        return np.r_[weights[:, None] * np.c_[share * scene, (1 - share) * colour], np.diag(firmness)]
+
+    height = np.average(observed - blur - scene[:, 1], weights=weights * (passed > 0.1) + 1e-9)
+    level = np.average(observed, weights=counts * (passed <= np.median(passed)))
+    bounds = ([-np.inf, 0, -0.5, -np.inf, 0, 0], [np.inf, 3, 4, np.inf, 1.5, 2.5])
+    start = np.array([height, 1, 0, level, 0.1, 0.1])
+    fit = optimize.least_squares(misfits, start, slopes, bounds, loss="soft_l1", f_scale=2, ftol=1e-4).x
+    signal, noise = np.exp(parts(fit))
+    return Spectrum(counts / counts.sum(), laplacian, passed, signal, noise, float(fit[2]))
