@@ -1,19 +1,18 @@
-"""The parallel-beam projector and its exact adjoint, with no stored matrix."""
+"""The exact parallel-beam projector and its adjoint, as an operator for the engine. It stores no matrix."""
 
-import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.base import Spectrum
-from mpibreg.operators.block import Block
 from mpibreg.threads import Threads
-from mpibreg.tomography import ramp
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.projector_loops import VIEWS, interleave, project
+from mpibreg.tomography.shear import ShearProjector
 
 _LANES = (1, 4, 8, 16)  # more than a cache line of slices gains nothing
 _BAND = 16  # lines that a thread back-projects at a time
@@ -21,16 +20,14 @@ _MEAN_SQUARE = 0.7  # of a pixel's two parts in a view, added up
 _AS_ENTRIES = 0.3  # what a voxel in one view costs, in entries of a stored matrix
 
 
-class Projector(Block):
-    """x is (slice, row, column) and the rows are (view, slice, bin), each times its entry of `factors` if given."""
+class Projector:
+    """x is (slice, row, column), and the rows are (view, slice, bin)."""
 
-    def __init__(
-        self, beam: ParallelBeam, slices: int, threads: Threads, dtype: Any = np.float32, factors: Array | None = None
-    ) -> None:
-        self.beam, self.slices, self.threads, self.dtype, self.factors = beam, slices, threads, dtype, factors
-        self.rows: Array | None = None
+    def __init__(self, beam: ParallelBeam, slices: int, threads: Threads, dtype: Any = np.float32) -> None:
+        self.beam, self.slices, self.threads, self.dtype = beam, slices, threads, dtype
         self.sinogram, self.volume = (beam.angles.size, slices, beam.bins), (slices, beam.side, beam.side)
         self.shape = (math.prod(self.sinogram), math.prod(self.volume))
+        self.row_group, self.group_keys = slices * beam.bins, beam.angles % np.pi
         self.lanes = (0,) * next((count for count in _LANES if count >= slices), _LANES[-1])
         # The detector is padded until every pixel falls on it, and the views until they make whole groups.
         self.reach = math.ceil(beam.radius + 2 - min(beam.center, beam.bins - 1 - beam.center))
@@ -42,52 +39,28 @@ class Projector(Block):
         self.spans = np.stack([disc.argmax(axis=1), disc.argmax(axis=1) + disc.sum(axis=1)], axis=1)
 
     def matvec(self, x: Vector) -> Vector:
-        z = self._across(True, x.reshape(self.volume), np.empty(self.sinogram))
-        if self.factors is not None:
-            z *= self.factors
-        return z.ravel() if self.rows is None else z.ravel()[self.rows]
+        return self._across(True, x.reshape(self.volume), np.empty(self.sinogram)).ravel()
 
     def rmatvec(self, y: Vector) -> Vector:
-        return self._back(y, self.factors)
+        return self._across(False, np.empty(self.volume), y.reshape(self.sinogram)).ravel()
+
+    def rows(self, indices: Array) -> "Projector":
+        return type(self)(
+            self.beam.views(indices[:: self.row_group] // self.row_group), self.slices, self.threads, self.dtype
+        )
 
     def squares(self, weights: Vector) -> Vector:
         """A smooth estimate."""
-        return _MEAN_SQUARE * self._back(weights, None if self.factors is None else self.factors**2)
-
-    def picked(self, rows: Array) -> Block:
-        some = copy.copy(self)
-        some.rows, some.shape = rows, (rows.size, self.shape[1])
-        return some
+        return _MEAN_SQUARE * self.rmatvec(weights)
 
     def entries(self) -> int:
         return int(_AS_ENTRIES * self.shape[1] * self.sinogram[0])
-
-    def subsets(self, numbers: Array, count: int) -> list[Any]:
-        """Whole views, evenly spread."""
-        rows, order = np.arange(self.shape[0]).reshape(self.sinogram), np.argsort(self.beam.angles % np.pi)
-        return [rows[order[first::count]].ravel() for first in range(count)]
-
-    def subset(self, rows: Array) -> Block:
-        views = rows[:: self.slices * self.beam.bins] // (self.slices * self.beam.bins)
-        factors = None if self.factors is None else self.factors[views]
-        return Projector(self.beam.views(views), self.slices, self.threads, self.dtype, factors)
-
-    def filtered_back_projection(self, sinogram: Array, softness: float = 0.0) -> Array:
-        views = ramp.filtered(sinogram, self.beam, self.reach, self.threads.count, softness)
-        return self._across(False, np.empty(self.volume), views.astype(float))
-
-    def _back(self, y: Vector, factors: Array | None) -> Vector:
-        if self.rows is not None:
-            y, some = np.zeros(math.prod(self.sinogram)), y
-            y[self.rows] = some
-        views = y.reshape(self.sinogram)
-        return self._across(False, np.empty(self.volume), views if factors is None else views * factors).ravel()
 
     def _across(self, forward: bool, volume: Array, sinogram: Array) -> Array:
         """Fill one from the other, a group of slices at a time, in units that single precision can hold."""
         width, side, lanes = sinogram.shape[2], self.beam.side, self.lanes
         given, length = np.ascontiguousarray(volume if forward else sinogram, float), self.beam.bins + 2 * self.reach
-        unit, offset = float(max(given.max(), -given.min())) or 1.0, (length - width) // 2
+        unit, offset = _largest(given), (length - width) // 2
         groups = range(0, self.slices, len(lanes))
         pixels, bins = (
             [_aligned_zeros((*shape, len(lanes)), self.dtype) for _ in groups]
@@ -119,6 +92,24 @@ class Projector(Block):
 
     def _each(self, work: Callable[[int], None], count: int) -> None:
         self.threads.map(work, range(count))
+
+
+class ShearedProjector(Projector):
+    """The same operator to within a part in a thousand, by the shear projector. It is much quicker on few slices."""
+
+    @cached_property
+    def shear(self) -> ShearProjector:
+        return ShearProjector(self.beam, self.threads)
+
+    def _across(self, forward: bool, volume: Array, sinogram: Array) -> Array:
+        given, result = (volume, sinogram) if forward else (sinogram, volume)
+        unit = _largest(given)
+        single = np.divide(given, unit, out=np.empty(given.shape, np.float32), casting="same_kind")
+        return np.multiply((self.shear.forward if forward else self.shear.back)(single), np.float64(unit), out=result)
+
+
+def _largest(values: Array) -> float:
+    return float(max(values.max(), -values.min())) or 1.0
 
 
 def spectrum(beam: ParallelBeam, slices: int) -> Spectrum:

@@ -41,9 +41,14 @@ def first_thickness(most: int, workers: int, settings: Settings) -> int:
 
 
 def suits_the_quick_solver(settings: Settings) -> bool:
-    objective, options = settings.objective, settings.options
+    objective = settings.objective
     smoothed = isinstance(objective.roughness, Huber) and objective.of_squares and not objective.l1
-    return smoothed and options.tol >= _QUICK_FROM and options.storage != "float64"
+    return smoothed and is_loose(settings)
+
+
+def is_loose(settings: Settings) -> bool:
+    """Whether the shear projector is accurate enough."""
+    return settings.options.tol >= _QUICK_FROM and settings.options.storage != "float64"
 
 
 class Seams:

@@ -1,7 +1,7 @@
 """From the corrected line integrals of some slices to those slices.
 
 Smoothed least squares at a loose --tol, which is the default, goes to the quick solver in `fit`. Any other problem is
-posed to the engine, with the exact projector.
+posed to the engine, which gets the exact projector if --tol is tight.
 """
 
 import math
@@ -25,7 +25,7 @@ from mpibreg.threads import Threads
 from mpibreg.tomography import search
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.fit import USUAL_ROUNDS, Effort, Fit, Prior
-from mpibreg.tomography.seams import suits_the_quick_solver
+from mpibreg.tomography.seams import is_loose, suits_the_quick_solver
 from mpibreg.tomography.shear import ShearProjector
 from mpibreg.tomography.sinograms import Sinograms
 
@@ -158,7 +158,7 @@ def _by_the_engine(problem: SlabProblem, context: Context) -> SlabSolution:
     from mpibreg.tomography.slab_source import SlabSource
 
     data, beam, settings, start = problem.data, problem.beam, problem.settings, problem.start
-    source, threads = SlabSource(data, beam, problem.precision), Threads(context.threads)
+    source, threads = SlabSource(data, beam, problem.precision, is_loose(settings)), Threads(context.threads)
     if not settings.objective.of_counts:
         values = data.filled()
         if settings.tuned:

@@ -16,7 +16,7 @@ from mpibreg.problems import examples
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.corrections import fields
-from mpibreg.tomography.projector import Projector
+from mpibreg.tomography.shear import ShearProjector
 from mpibreg.tomography.sinograms import mended
 
 from bench.problems.scenes import bell, shoot
@@ -53,7 +53,7 @@ def draw_a_scan(side=256, slices=8):
             counts, flat, dark, degrees = (file["exchange"][n][:] for n in ("data", "data_white", "data_dark", "theta"))
             beam = ParallelBeam(np.radians(degrees), side, run.attrs["center"])
     sinogram = mended(fields.line_integrals(counts * 1.0, flat.mean(0), dark.mean(0)), beam.angles).values
-    filtered, z = Projector(beam, slices, Threads(1)).filtered_back_projection(sinogram, 0.7), slices // 2
+    filtered, z = ShearProjector(beam, Threads(1)).filtered_back_projection(sinogram, 0.7), slices // 2
     white = np.quantile(volume[z], 0.995)
     panels = {
         "The file: counts, by view and bin": (counts[:, z], counts.max()),

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from skimage.transform import iradon, radon
+from skimage.transform import radon
 
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.ellipsoids import Ellipsoid, line_integrals, sampled, specimen
-from mpibreg.tomography.projector import Projector
+from mpibreg.tomography.projector import Projector, ShearedProjector
 
 from helpers import distance
 
@@ -24,8 +24,7 @@ def projector(bins, slices=1, center=None, angles=ANGLES, margin=0.0, threads=2,
 )
 def test_the_adjoint_is_exact(slices, dtype, rel):
     random = np.random.default_rng(slices)
-    factors = random.random((ANGLES.size, slices, 70))
-    A = projector(70, slices, 21.3, margin=9, dtype=dtype, factors=factors).picked(np.arange(0, factors.size, 3))
+    A = projector(70, slices, 21.3, margin=9, dtype=dtype)
     x, y = 1e-30 * random.random(A.shape[1]), 1e35 * random.random(A.shape[0])
     assert A.matvec(x) @ y == pytest.approx(x @ A.rmatvec(y), rel=rel)
 
@@ -58,7 +57,6 @@ def test_it_is_turned_as_scikit_image_has_it():
     image, degrees = sampled(specimen(101, 1), 1, 101)[0], np.arange(0, 180, 1.5)
     A, theirs = projector(101, angles=np.radians(degrees)), radon(image, degrees)
     assert distance(A.matvec(image.ravel()), theirs.T.ravel()) < 0.003
-    assert distance(A.filtered_back_projection(theirs.T[:, None])[0], iradon(theirs, degrees)) < 0.02
 
 
 def test_it_is_astras_distance_driven_projector():
@@ -68,10 +66,11 @@ def test_it_is_astras_distance_driven_projector():
     assert distance(projector(96).matvec(image.ravel()), theirs @ image.ravel()) < 1e-3
 
 
-def test_subsets_of_views_make_up_the_whole():
-    A = projector(40, 2, angles=np.radians(np.arange(0, 360, 7.0)), center=25.0)
-    x = np.random.default_rng(0).random(A.shape[1])
-    subsets = A.subsets(np.arange(A.shape[0]), 5)
-    assert sorted(np.concatenate(subsets)) == list(range(A.shape[0]))
-    for rows in subsets:
-        assert A.subset(rows).matvec(x) == pytest.approx(A.matvec(x)[rows], rel=1e-5, abs=1e-5)
+@pytest.mark.parametrize("kind", [Projector, ShearedProjector])
+def test_some_views_are_those_rows_of_the_whole_in_any_unit(kind):
+    beam = ParallelBeam(np.radians(np.arange(0, 360, 7.0)), 30, 20.0)
+    A, x = Projector(beam, 2, Threads(1), "f8"), 1e-60 * np.random.default_rng(0).random(2 * beam.side**2)
+    rows = np.arange(A.shape[0]).reshape(A.sinogram)[3::5].ravel()
+    some, y = kind(beam, 2, Threads(1)).rows(rows), np.isin(np.arange(A.shape[0]), rows) * 1e60
+    assert distance(some.matvec(x), A.matvec(x)[rows]) < 1e-5
+    assert distance(some.rmatvec(y[rows]), A.rmatvec(y)) < 1e-5

@@ -113,8 +113,8 @@ def test_a_wide_object_has_no_bright_rim(degrees, center):
 
 
 def test_an_emission_scan_takes_subset_steps(monkeypatch):
-    degrees, asked, subset = np.arange(0, 180, 0.75), [], Projector.subset
-    monkeypatch.setattr(Projector, "subset", lambda self, rows: asked.append(rows.size) or subset(self, rows))
+    degrees, asked, subset = np.arange(0, 180, 0.75), [], Projector.rows
+    monkeypatch.setattr(Projector, "rows", lambda self, rows: asked.append(rows.size) or subset(self, rows))
     clean, truth = shot(degrees, slices=10)
     counts = np.random.default_rng(0).poisson(40 * clean)
     volume = mpibreg.reconstruct(counts, degrees, loss="poisson") / 40

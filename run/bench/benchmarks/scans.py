@@ -1,9 +1,10 @@
-"""Scans: the projector against ASTRA, whole reconstructions against svMBIR, and each rank's memory."""
+"""Scans: the projector against ASTRA, the whole command against svMBIR and iradon, and each rank's memory."""
 
+import os
 import sys
 import time
-import warnings
 from functools import partial
+from typing import NamedTuple
 
 import astra
 import h5py
@@ -13,11 +14,13 @@ from algotom.prep.removal import remove_stripe_based_sorting
 from skimage.transform import iradon
 
 import mpibreg
+from mpibreg.runlog.reader import rows_of
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.corrections import fields, rings
 from mpibreg.tomography.ellipsoids import exposed, line_integrals, sampled, specimen
 from mpibreg.tomography.projector import Projector
+from mpibreg.tomography.shear import ShearProjector
 
 from bench.common import CORES, interleaved, python, spread, table
 
@@ -29,9 +32,20 @@ def _error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+class _Cost(NamedTuple):
+    wall: float
+    processor: float  # of all threads and child processes
+
+    def __str__(self):
+        return f"{self.wall:.3g} ({self.processor:.3g})"
+
+    def over(self, other):
+        return f"{self.wall / other.wall:.2g} ({self.processor / other.processor:.2g})"
+
+
 def _timed(call):
-    began = time.perf_counter()
-    return call(), time.perf_counter() - began
+    began, used = time.perf_counter(), sum(os.times()[:4])
+    return call(), _Cost(time.perf_counter() - began, sum(os.times()[:4]) - used)
 
 
 def _each(function, planes):
@@ -39,19 +53,21 @@ def _each(function, planes):
 
 
 def _projector(side, slices, repeats):
-    angles = np.arange(_VIEWS) * np.pi / _VIEWS
-    ours = Projector(ParallelBeam(angles, side, (side - 1) / 2), slices, Threads(1))
+    beam = ParallelBeam(np.arange(_VIEWS) * np.pi / _VIEWS, side, (side - 1) / 2)
+    shear, exact = ShearProjector(beam, Threads(1)), Projector(beam, slices, Threads(1))
     x = np.random.default_rng(0).random((slices, side, side)).astype("f4")
-    y = ours.matvec(x.ravel().astype(float))
-    geometries = astra.create_proj_geom("parallel", 1.0, side, angles), astra.create_vol_geom(side, side)
+    y = shear.forward(x)
+    geometries = astra.create_proj_geom("parallel", 1.0, side, beam.angles), astra.create_vol_geom(side, side)
     kinds = [astra.OpTomo(astra.create_projector(kind, *geometries)) for kind in ("line", "linear")]
-    views, plain = y.reshape(ours.sinogram).swapaxes(0, 1).astype("f4", order="C"), x.ravel().astype(float)
+    ways = (
+        (partial(shear.forward, x), partial(exact.matvec, x.astype(float)), "FP", x),
+        (partial(shear.back, y), partial(exact.rmatvec, y.astype(float)), "BP", y.swapaxes(0, 1).copy()),
+    )
     figures = []
-    for mine, method, planes in ((lambda: ours.matvec(plain), "FP", x), (lambda: ours.rmatvec(y), "BP", views)):
-        peers = [partial(_each, getattr(kind, method), planes) for kind in kinds]
-        seconds = interleaved([mine, *peers], repeats)
-        figures.append(spread(seconds[1:].min(axis=0) / seconds[0]))
-    return f"{side}² × {slices}", *figures
+    for *ours, method, planes in ways:
+        seconds = interleaved([*ours, *(partial(_each, getattr(kind, method), planes) for kind in kinds)], repeats)
+        figures.append([spread(seconds[2:].min(axis=0) / own) for own in seconds[:2]])
+    return f"{side}² × {slices}", *np.transpose(figures).ravel()
 
 
 def _svmbir(sinogram, degrees, offset=0.0, **options):
@@ -76,30 +92,31 @@ def _integrals(frames):
     return fields.line_integrals(frames["data"] * 1.0, flat, dark)[0]
 
 
-def _phantom(seed, photons, folder, side=256, slices=32):
-    degrees, parts, center = np.arange(_VIEWS) * 180 / _VIEWS, specimen(side, slices, seed), (side - 1) / 2
-    frames = exposed(line_integrals(parts, np.radians(degrees), slices, side, center), photons, seed)
-    truth, sinogram = sampled(parts, slices, side), _integrals(frames)
+def _exposed(folder, side, slices, views, photons, seed):
+    """Write a scan, and run the command once, so that no timing has the compiler in it."""
+    degrees, parts = np.arange(views) * 180 / views, specimen(side, slices, seed)
+    frames = exposed(line_integrals(parts, np.radians(degrees), slices, side, (side - 1) / 2), photons, seed)
     _write(folder / "scan.h5", frames, degrees)
+    _command(folder / "scan.h5", folder)
+    return _integrals(frames), degrees, sampled(parts, slices, side)
+
+
+def _against_svmbir(seed, photons, folder, side=256, slices=32):
+    sinogram, degrees, truth = _exposed(folder, side, slices, _VIEWS, photons, seed)
     _svmbir(sinogram[:, :1], degrees)  # its cache
-    (usual, seconds), weighted = (
-        _timed(lambda options=options: _svmbir(sinogram, degrees, **options))
-        for options in ({}, {"weight_type": "transmission"})
-    )
-    goal, seconds = min(_error(usual, truth), _error(weighted[0], truth)), min(seconds, weighted[1])
-    ours, whole, facts = _command(folder / "scan.h5", folder)
-    given = {"flat": frames["data_white"], "dark": frames["data_dark"], "center": center, "smooth": facts["smooth"]}
-    sooner = "not reached"
-    for most in (2, 3, 4, 6, 8, 11, 15, 20, 30):
-        with warnings.catch_warnings(action="ignore"):  # that it ran into its limit
-            x, took = _timed(lambda k=most: mpibreg.reconstruct(frames["data"], degrees, max_iterations=k, **given))
-        if _error(x, truth) <= goal:
-            sooner = f"{seconds / took:.2g}"
-            break
-    projector = Projector(ParallelBeam(np.radians(degrees), side, center), slices, Threads(CORES))
-    filtered = min(_error(projector.filtered_back_projection(sinogram, blur), truth) for blur in (0, 0.5, 0.7, 1, 1.5))
-    errors = (f"{error:.4f}" for error in (_error(ours, truth), _error(usual, truth), goal, filtered))
-    return f"seed {seed}, {photons:,} photons", f"{seconds:.3g}", sooner, f"{seconds / whole:.2g}", *errors
+    peers = [_timed(partial(_svmbir, sinogram, degrees, **each)) for each in ({}, {"weight_type": "transmission"})]
+    ours, cost, _ = _command(folder / "scan.h5", folder)
+    theirs = min(each for _, each in peers)
+    errors = (_error(ours, truth), _error(peers[0][0], truth), min(_error(x, truth) for x, _ in peers))
+    return f"seed {seed}, {photons:,} photons", cost, theirs, theirs.over(cost), *(f"{each:.4f}" for each in errors)
+
+
+def _against_iradon(seed, photons, folder, side=1023, views=900):
+    sinogram, degrees, truth = _exposed(folder, side, 2, views, photons, seed)
+    peer, theirs = _timed(lambda: np.array([iradon(plane.T, degrees) for plane in sinogram.swapaxes(0, 1)]))
+    ours, cost, _ = _command(folder / "scan.h5", folder)
+    errors = (f"{_error(x, truth):.4f}" for x in (ours, peer))
+    return f"seed {seed}, {photons:,} photons", cost, theirs, theirs.over(cost), *errors
 
 
 def _measured(path, folder):
@@ -110,20 +127,20 @@ def _measured(path, folder):
     unseen, sinogram = np.arange(degrees.size) % _HELD_OUT == _HELD_OUT // 2, _integrals(frames)
     _write(folder / "seen.h5", frames | {"data": frames["data"][~unseen]}, degrees[~unseen])
     ours, seconds, facts = _command(folder / "seen.h5", folder)
-    slices, bins = sinogram.shape[1:]
+    bins = sinogram.shape[2]
     beam, offset = ParallelBeam(np.radians(degrees[unseen]), bins, facts["center"]), facts["center"] - (bins - 1) / 2
-    predicted = Projector(beam, slices, Threads(CORES)).matvec(ours.ravel().astype(float))
+    predicted = ShearProjector(beam, Threads(CORES)).forward(ours)
     yield (
         f"mpibreg, axis at {facts['center']:.2f}",
-        f"{seconds:.3g}",
-        f"{_error(predicted, sinogram[unseen].ravel()):.5f}",
+        seconds,
+        f"{_error(predicted, sinogram[unseen]):.5f}",
     )
     _svmbir(sinogram[~unseen, :1], degrees[~unseen], offset, max_iterations=1)
     for options in ({}, {"weight_type": "transmission"}, {"weight_type": "transmission", "positivity": False}):
         x, seconds = _timed(partial(_svmbir, sinogram[~unseen], degrees[~unseen], offset, **options))
         where = {"center_offset": offset, "svmbir_lib_path": _CACHE, "verbose": 0}
         predicted = svmbir.project(np.ascontiguousarray(x.transpose(0, 2, 1)), beam.angles, bins, **where)
-        yield f"svMBIR {options}", f"{seconds:.3g}", f"{_error(predicted, sinogram[unseen]):.5f}"
+        yield f"svMBIR {options}", seconds, f"{_error(predicted, sinogram[unseen]):.5f}"
 
 
 def _rings(drift, side=256):
@@ -149,21 +166,26 @@ def _memory(slices, folder, side=512):
     frames = exposed(line_integrals(specimen(side, 8), np.radians(degrees), 8, side, side / 2), 10_000)
     _write(folder / "tall.h5", {name: np.tile(each, (1, slices // 8, 1)) for name, each in frames.items()}, degrees)
     words = ("reconstruct", folder / "tall.h5", "-o", folder / "tall.npy", "--overwrite", "--quiet")
-    output, seconds = _timed(lambda: python(3, "-m", "bench.measured", *words))
+    output = python(3, "-m", "bench.measured", *words)
     peaks = {int(line.split()[1]): float(line.split()[2]) for line in output.splitlines() if line.startswith("peak")}
-    sizes = (4e-6 * side**2 * slices, peaks.pop(0), max(peaks.values()), seconds)
+    with mpibreg.open_run(folder / "tall.log.h5") as log:
+        thickest = max(last - first for first, last, *_ in rows_of(log, "slabs"))
+    central, worker = peaks.pop(0), max(peaks.values())
+    sizes = (4e-6 * side**2 * slices, central, worker, thickest, 1e6 * worker / (thickest * side**2))
     return f"{side}² × {slices}", *(f"{size:.0f}" for size in sizes)
 
 
 def run(options, folder):
     rows = (_projector(*size, options.repeats) for size in ((256, 32), (640, 1)))
-    table("The projector on one core, times as quick as ASTRA's quickest", ("Size", "forward", "back"), rows)
-    times = ("svMBIR, s", "times sooner to its error", "the whole command")
-    errors = ("our error", "svMBIR's", "svMBIR's best", "filtered back-projection's")
-    rows = (_phantom(seed, photons, folder) for seed, photons in ((11, 10_000), (12, 1000)))
-    table("256² × 32, 180 views", ("Scan", *times, *errors), rows)
+    header = ("Size", "shear, forward", "shear, back", "exact, forward", "exact, back")
+    table("The projectors on one core, times as quick as ASTRA's quickest", header, rows)
+    rows = (_against_svmbir(seed, photons, folder) for seed, photons in ((21, 10_000), (22, 1000)))
+    header = ("Scan", "ours", "svMBIR", "times sooner", "our error", "svMBIR's", "svMBIR's best")
+    table("256² × 32, 180 views. Seconds on the wall (and of processor time)", header, rows)
+    header = ("Scan", "ours", "iradon", "times sooner", "our error", "iradon's")
+    table("1,023² × 2, 900 views", header, [_against_iradon(23, 5000, folder)])
     table("Rings left", ("Drift", "no filter", "ours", "Algotom's sorting"), map(_rings, (0, 0.01, 0.03)))
     if options.scan:
         table("A measured scan", ("Tool", "seconds", "error in the unseen views"), _measured(options.scan, folder))
-    header = ("Volume", "its MB", "rank 0", "a worker", "seconds")
+    header = ("Volume", "its MB", "rank 0", "a worker", "slices in a slab", "a worker's bytes for each voxel")
     table("Peak memory on 3 ranks, MB", header, (_memory(slices, folder) for slices in (32, 320)))
