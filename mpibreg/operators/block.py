@@ -28,6 +28,8 @@ SILVER = math.sqrt(2) - 1
 class Block:
     """Rows that are known only through `matvec` and `rmatvec`."""
 
+    takes_single = False
+    """Whether x may be in single precision. The gradient then is too."""
     spent = 0.0
     """Gradients' worth of products that the block took to learn about itself, until a run counts them."""
 
@@ -44,7 +46,11 @@ class Block:
     def sweep(self, loss: Loss, x: Vector, b: Vector, r: Vector) -> tuple[Vector, Vector]:
         """z = Ax + r, and the gradient of the loss."""
         z = self.prediction(loss, x, r)
-        return z, self.rmatvec(loss.slope(z, b))
+        return z, self.back(loss.slope(z, b), x)
+
+    def back(self, slopes: Vector, x: Array) -> Vector:
+        """`rmatvec`, for the gradient at x."""
+        return self.rmatvec(slopes)
 
     def prediction(self, loss: Loss, x: Vector, r: Vector) -> Vector:
         z = self.matvec(x) + r
@@ -123,7 +129,7 @@ class Block:
         new = np.maximum(
             loss.slope(part.prediction(loss, x, r[rows]), b[rows]), least[rows] if least.size > 1 else least
         )
-        change = part.rmatvec(new - slopes[rows])
+        change = part.back(new - slopes[rows], x)
         if keep:
             slopes[rows] = new
         return change

@@ -36,6 +36,7 @@ class OperatorBlock(Block):
     def __init__(self, operator: RowOperator, numbers: Array | None = None, factors: Array | None = None) -> None:
         self.operator, self.group = operator, row_group_of(operator)
         self.total, self.span = int(operator.shape[0]), (0, int(operator.shape[1]))
+        self.takes_single = getattr(operator, "dtype", None) == np.float32
         self._hold(numbers, factors)
 
     def _hold(self, numbers: Array | None, factors: Array | None) -> None:
@@ -67,6 +68,11 @@ class OperatorBlock(Block):
     def rmatvec(self, y: Vector) -> Vector:
         # A copy, since the caller writes to it and the operator may reuse its buffer.
         return np.array(self.part.rmatvec(self._spread(y, 1)), dtype=float).reshape(self.shape[1])
+
+    def back(self, slopes: Vector, x: Array) -> Vector:
+        if x.dtype != np.float32:
+            return self.rmatvec(slopes)
+        return np.array(self.part.rmatvec(self._spread(slopes, 1).astype(x.dtype)), x.dtype).reshape(self.shape[1])
 
     def picked(self, rows: Array) -> "OperatorBlock":
         return self._with(self._numbers(rows), None if self.factors is None else self.factors[rows])

@@ -97,6 +97,42 @@ def test_single_precision_never_hides_the_tolerance(comm):
     assert np.delete(result.x, [5, 70]) == pytest.approx(np.delete(x, [5, 70]), rel=1e-9)
 
 
+class Band:
+    """Rows of a matrix in single precision, which note the longest x that they are given."""
+
+    dtype = np.dtype("f4")
+
+    def __init__(self, matrix, seen):
+        self.matrix, self.shape, self.seen = matrix, matrix.shape, seen
+
+    def matvec(self, x):
+        self.seen.append((x.size, x.dtype))
+        return self.matrix @ x
+
+    def rmatvec(self, y):
+        return y @ self.matrix
+
+    def rows(self, indices):
+        return Band(self.matrix[indices], self.seen)
+
+    def column_range(self):
+        used = np.flatnonzero(self.matrix.any(axis=0))
+        return used[0], used[-1] + 1
+
+    def columns(self, start, stop):
+        return Band(self.matrix[:, start:stop], self.seen)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_worker_gets_only_its_own_columns_in_single_precision(comm, count):
+    (A, b), seen = banded(dtype=np.float32), []
+    options = {**SMOOTH, "tol": 1e-3, "balance": False}
+    result = mpibreg.solve(Band(A, seen), b, comm=comm, centrals=count, shared=True, **options)
+    assert result.objective == pytest.approx(mpibreg.solve(A, b, tol=1e-7, **SMOOTH).objective, rel=1e-3)
+    if comm.rank >= count:
+        assert seen[-1][0] <= 108 / (comm.size - count) + 18 and seen[-1][1] == np.float32
+
+
 @pytest.mark.parametrize("balance", [True, False])
 def test_a_slow_worker(comm, balance):
     A, b = banded(1)

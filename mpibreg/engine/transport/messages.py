@@ -45,21 +45,15 @@ class Message:
     span = slice(None)
 
     def __init__(self, columns: int, workers: int) -> None:
-        self.all, self.spare = np.zeros(0), max(_TEXT, workers)
-        self.resize(columns)
-
-    def resize(self, columns: int) -> None:
-        """What it held may be lost."""
-        if self.all.size < (size := HEAD + 2 * columns + self.spare):
-            self.all = np.zeros(size)
+        self.all = np.zeros(HEAD + 2 * columns + max(_TEXT, workers))
         self.head, self.body, self.with_note = self.all[:HEAD], self.all[HEAD:], self.all[: HEAD + _TEXT]
         self.first, self.second = self.both = self.body[: 2 * columns].reshape(2, columns)
         self.with_one, self.with_two = self.all[: HEAD + columns], self.all[: HEAD + 2 * columns]
         self.after_text = self.body[_TEXT : _TEXT + 2 * columns].reshape(2, columns)
 
-    def show(self, vectors: Array, span: slice) -> None:
-        """For two vectors that travelled apart from the message, and cover only some columns."""
-        self.first, self.second = self.after_text = vectors
+    def show(self, vectors: Array, span: slice = slice(None)) -> None:
+        """For two vectors that travel apart from the message. They may cover only some columns."""
+        self.first, self.second = self.both = self.after_text = vectors
         self.span = span
 
     def write_order(self, order: Order) -> Vector:

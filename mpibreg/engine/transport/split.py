@@ -161,6 +161,8 @@ class SplitWorker:
         self.centrals = [slice(*ends) for ends in pairwise(cuts)]
         self.order, self.reply = (m.Message(m.CHUNK_COLUMNS, worker.position.workers) for _ in range(2))
         self.waited = 0.0
+        for message in (worker.order, worker.reply):
+            message.show(np.zeros((2, 0)))
 
     def handle(self) -> Vector:
         worker, kind, comm, self.waited = self.worker, self.order.head[m.KIND], self.heartbeat.comm, 0.0
@@ -168,31 +170,32 @@ class SplitWorker:
             self.reply.head[:] = m.ANSWER
             return self.reply.all[: m.HEAD + int(self.order.head[1])]
         vectors = _Vectors(*map(int, self.order.body[: len(_Vectors._fields)])) if _has_point(kind) else None
-        worker.turn_to(slice(vectors.start, vectors.stop) if vectors else worker.own_span)
+        worker.span = slice(vectors.start, vectors.stop) if vectors else worker.own_span
         worker.order.all[: m.HEAD + worker.position.workers] = self.order.all[: m.HEAD + worker.position.workers]
-        dtype = np.float32 if vectors and vectors.single else np.float64
+        shape, dtype = (2, worker.span.stop - worker.span.start), np.float32 if vectors and vectors.single else float
+        for message in (worker.order, worker.reply):
+            if (message.both.shape, message.both.dtype) != (shape, dtype):
+                message.show(np.empty(shape, dtype))  # a vector that is never written takes no memory
         if vectors:
-            parts = self._parts()
-            inboxes = {rank: np.empty((vectors.number, part.stop - part.start), dtype) for rank, part in parts.items()}
+            places = self._parts(worker.order.both[: vectors.number])
+            inboxes = {rank: np.ascontiguousarray(place) for rank, place in places.items()}
             self._complete(lambda: [comm.Irecv(inbox, rank, VECTORS) for rank, inbox in inboxes.items()])
-            for rank, part in parts.items():
-                worker.order.both[: vectors.number, part] = inboxes.pop(rank)
-        size, reply = worker.handle().size, worker.reply
+            for place, inbox in zip(places.values(), inboxes.values()):
+                place[:] = inbox  # NumPy skips this where the two are the same
+        reply = worker.reply
+        both = worker.handle() is reply.with_two or (kind == m.SURVEY and self.settings.needs_curvature)
         answered = reply.head[m.KIND] == m.ANSWER
         if answered and _answers_with_vectors(kind):
-            found = reply.after_text if kind == m.SURVEY else reply.both[: 1 + (size > reply.with_one.size)]
-            parts = self._parts()
-            self._complete(
-                lambda: [comm.Issend(np.array(found[:, part], dtype), rank, VECTORS) for rank, part in parts.items()]
-            )
+            parts = self._parts(reply.both[: 1 + both]).items()
+            self._complete(lambda: [comm.Issend(np.ascontiguousarray(part), rank, VECTORS) for rank, part in parts])
         said = reply.head if answered and vectors else reply.with_note
         self.reply.all[: said.size] = said
         return self.reply.all[: said.size]
 
-    def _parts(self) -> dict[int, slice]:
-        """Of the columns that the worker is turned to, those of each central machine that has some."""
-        parts = (_common(self.worker.span, central) for central in self.centrals)
-        return {rank: part for rank, part in enumerate(parts) if part.stop > part.start}
+    def _parts(self, vectors: Array) -> dict[int, Array]:
+        """For each central machine that has some of their columns."""
+        parts = (vectors[:, _common(self.worker.span, central)] for central in self.centrals)
+        return {rank: part for rank, part in enumerate(parts) if part.size}
 
     def _complete(self, post: Callable[[], list[MPI.Request]]) -> None:
         """If a central machine is lost, rank 0 ends the run, and the order is given up."""

@@ -94,9 +94,11 @@ class Worker:
 
     def __init__(self, position: Position, source: Source, settings: Settings, stop: StopRequest) -> None:
         self.position, self.source, self.settings, self.stop = position, source, settings, stop
-        self.order, self.reply = (m.Message(0, position.workers) for _ in range(2))
-        self.own_span = slice(0, 0 if position.narrow else position.columns)
-        self.turn_to(self.own_span)
+        self.order, self.reply = (
+            m.Message(position.columns * (not position.narrow), position.workers) for _ in range(2)
+        )
+        self.own_span = self.span = slice(0, 0 if position.narrow else position.columns)
+        """The columns that it holds, and those that the order is about, which differ where it stands in."""
         self.shares: Shares = ()
         self.held: tuple[Block, Rows] | None = None
         self.loss: BlockLoss | None = None
@@ -112,12 +114,6 @@ class Worker:
         self.rule: AsyncWorker | None = None
         self.paced = 0.0
         """The rows of the last order that an emulated cluster would take time over."""
-
-    def turn_to(self, span: slice) -> None:
-        """Set the columns that the next order is about."""
-        self.span = span
-        for message in (self.order, self.reply):
-            message.resize(span.stop - span.start)
 
     def handle(self) -> Vector:
         """Carry out `order`, and return the part of `reply` to send."""
@@ -146,14 +142,15 @@ class Worker:
         part = self._copy(int(details[1]), int(details[2])) if task == base.EVALUATE and details[1] else self.loss
         value, both = 0.0, task in (base.BEGIN, base.STEP_AND_EVALUATE) or (task == base.EVALUATE and details[0])
         if part is None:  # a piece with no rows
-            reply.with_two[m.HEAD :], self.paced = 0.0, _NO_ROWS
+            reply.both[:], self.paced = 0.0, _NO_ROWS
             return reply.with_two if both else reply.with_one
+        x = order.first if part.block.takes_single else order.first.astype(float, copy=False)
         if task == base.SUBSET:
             index, count, keep, linear = map(int, details)
-            value, reply.first[:] = part.renew(order.first, self.numbers, index, count, bool(keep), bool(linear))
+            value, reply.first[:] = part.renew(x, self.numbers, index, count, bool(keep), bool(linear))
             self.paced = max(value, _NO_ROWS)
         elif task == base.EVALUATE:
-            value, reply.first[:] = part.evaluate(order.first)
+            value, reply.first[:] = part.evaluate(x)
             self.paced += part.b.size
             if both:
                 reply.second[:] = part.curvature()

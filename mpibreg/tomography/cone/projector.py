@@ -29,6 +29,8 @@ class _Stretch(NamedTuple):
 class ConeProjector:
     """x is (slice, row, column). The rows are ordered as `Bands` says, and those that pad the last band are empty."""
 
+    dtype = np.dtype(np.float32)
+
     def __init__(
         self, beam: ConeBeam, threads: Threads, groups: Array | None = None, slices: range | None = None
     ) -> None:
