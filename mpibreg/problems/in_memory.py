@@ -11,7 +11,7 @@ from mpibreg.formats.stored import Opener
 from mpibreg.model.losses import Loss, Poisson
 from mpibreg.operators.block_loss import make_block
 from mpibreg.operators.operator_block import OperatorBlock
-from mpibreg.operators.protocol import RowOperator, gives_rows, group_keys_of, row_group_of, rows_in
+from mpibreg.operators.protocol import RowOperator, gives_rows, group_keys_of, optional, row_group_of, rows_in
 from mpibreg.problems.measurements import Measured, Measurements
 from mpibreg.problems.row_source import RowSource
 from mpibreg.problems.sources import MatrixSource, NoRows, OperatorSource, Source, held, held_measurements
@@ -19,6 +19,7 @@ from mpibreg.problems.sources import MatrixSource, NoRows, OperatorSource, Sourc
 _SAMPLED_GROUPS, _SAMPLED_ROWS = 3, 64  # a check takes at least so many of each
 _MISMATCH = 1e-3  # between two ways to the same rows. Single precision stays far below it
 _NOT_ADJOINT = 0.1  # projectors whose two directions interpolate differently stay below it
+_STRETCHES = 16  # of the rows. One of them tells whether a share can do with half of the columns
 _SHARES_CHECKED = 8  # `rows` is checked against so many workers' shares of A at most, since all others wait for it
 
 
@@ -29,7 +30,7 @@ class HeldOperator(RowSource):
 
     def __init__(self, operator: RowOperator, measurements: Measurements, loss: Loss) -> None:
         shape = (int(operator.shape[0]), int(operator.shape[1]))
-        super().__init__(shape, row_group_of(operator), banded=hasattr(operator, "column_range"))
+        super().__init__(shape, row_group_of(operator), banded=_is_banded(operator))
         self.single = getattr(operator, "dtype", None) == np.float32
         group_keys_of(operator)
         self.held, data = operator, measurements.data(None)
@@ -68,6 +69,17 @@ class HeldOperator(RowSource):
             self.notes.append(
                 f"rmatvec is not the adjoint of matvec: x·Aᵀy is {ratio:.3g} times y·Ax. The result will be off."
             )
+
+
+def _is_banded(operator: RowOperator) -> bool:
+    """Whether neighbouring groups touch so few columns that each worker should get one stretch of them."""
+    if not optional(operator, "column_range") or not operator.shape[0]:
+        return False
+    total, group = int(operator.shape[0]), row_group_of(operator)
+    groups = -(-total // group)
+    stretch = rows_in(groups // 2 + np.arange(max(1, groups // _STRETCHES)), group, total)
+    start, stop = OperatorBlock(operator, stretch).column_range()
+    return bool(stop - start <= operator.shape[1] / 2)
 
 
 def from_arrays(

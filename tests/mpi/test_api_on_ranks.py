@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mpibreg
 
-from bench.problems.operators import Counted
+from bench.problems.operators import Counted, Scan
 from helpers import PAPER, PAPER_MINIMUM, distance, low_counts, objective, read_log, transcribed
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -117,6 +117,34 @@ def test_a_stalled_workers_rows_of_an_operator_are_taken_over(comm, tmp_path):
     result = mpibreg.solve(Stalling(PAPER.A, 8), PAPER.b, comm=comm, shared=True, **options)
     assert objective("kl", PAPER.A, PAPER.b, result.x, 0.01) == pytest.approx(PAPER_MINIMUM["kl"], rel=1e-4)
     assert b"takeover" in read_log(options["log"])["events/kind"]
+
+
+@pytest.mark.parametrize("centrals", [1, 2])
+def test_a_banded_operator_is_given_only_its_columns(comm, centrals):
+    class Banded(Counted):
+        def column_range(self):
+            return self.A.indices.min(), self.A.indices.max() + 1
+
+        def columns(self, start, stop):
+            self.tally["widest"] = max(self.tally["widest"], stop - start)
+            return Counted(self.A[:, start:stop])
+
+    if comm.size < centrals + 2:
+        pytest.skip("it needs two workers")
+    A = sparse.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(301, 301), format="csr")
+    x, operator = 2 + np.sin(np.arange(301)), Banded(A, 4)
+    result = mpibreg.solve(operator, A @ x, comm=comm, shared=True, centrals=centrals, balance=False, tol=1e-8)
+    assert distance(result.x, x) < 1e-5
+    assert 0 < max(comm.allgather(operator.tally["widest"])) < 160
+
+
+@pytest.mark.mpi(min_size=3)
+def test_shared_events_on_two_central_machines(comm):
+    scan = Scan(31, 64, 1e4)
+    bins, options = scan.events(), scan.options | {"background": scan.r}
+    on_ranks = {"comm": comm, "shared": True, "centrals": 2, "sensitivity": scan.sensitivity}
+    result = mpibreg.solve(Counted(scan.A[bins]), np.ones(bins.size), **on_ranks, **options)
+    assert distance(result.x, mpibreg.solve(scan.A, scan.b, **options).x) < 1e-3
 
 
 def test_each_rank_brings_its_own_events(comm):

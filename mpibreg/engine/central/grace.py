@@ -23,6 +23,9 @@ _JITTER_POWER = 3.8
 _FIRST_STRETCH, _MOST_STRETCH = 1.6, 4.0
 _SLACK = 10  # times the link's latency is added to every deadline, for the operating system's own delays
 _RATIOS = 64  # orders from which the jitter is measured
+# When a late worker answers before its stand-ins do, their work was lost, and the next wait is longer by this many
+# times its delay. That extra wait shrinks by the second factor when stand-ins do gain, and by the third in any round.
+_AFTER_A_FALSE_ALARM, _AFTER_A_GAIN, _FORGETTING = 1.5, 0.7, 0.99
 
 
 class Grace:
@@ -42,10 +45,14 @@ class Grace:
         self.arrivals, self.due = 0, -math.inf
         self.debt = assignment.loaded.seconds
         """Copies are read only once as much time has been lost by waiting as reading takes."""
+        self.margin = 0.0
+        """Seconds more before stand-ins are called, after false alarms."""
+        self.replaced: dict[int, float] = {}
+        """When each worker that has stand-ins for this gradient was due."""
 
     def deadline(self, copying: bool) -> float:
         """When the orders that are out are overdue."""
-        return math.inf if math.isnan(self.typical) else self.due + copying * self.debt
+        return math.inf if math.isnan(self.typical) else self.due + copying * (self.debt + self.margin)
 
     def sent(self, orders: Sequence[Order]) -> None:
         for order in orders:
@@ -57,6 +64,8 @@ class Grace:
             self.ratios.append(round_trip / (self._time(worker, size) + self.pool.link.latency or 1.0))
             if self.ratios[-1] > _LEAST_LAG and self.speeds.samples(worker) < 2:  # look at once, before its next order
                 self.arrivals += len(self.members)
+        if worker in self.replaced:
+            self.margin = max(self.margin, _AFTER_A_FALSE_ALARM * (now - self.replaced.pop(worker)))
         if now > self.due > -math.inf and worker not in self.slow:
             self.debt, self.due = max(0.0, self.debt - (now - self.due)), now
         self.arrivals += 1
@@ -65,8 +74,14 @@ class Grace:
         """Whether others may go on. If the files have gone, a copy would fail, and waiting is better."""
         return not copying or self.readable()
 
-    def went_on(self, copying: bool) -> None:
-        self.debt = 0.0 if copying else self.debt
+    def went_on(self, copying: bool, late: Sequence[int]) -> None:
+        if copying:
+            self.debt, self.replaced = 0.0, dict.fromkeys(late, self.due) | self.replaced
+
+    def evaluated(self) -> None:
+        """A gradient is complete. Those that are still awaited were rightly stood in for."""
+        self.margin *= _AFTER_A_GAIN if self.replaced else _FORGETTING
+        self.replaced = {}
 
     def news(self) -> Iterator[tuple[str, int]]:
         """Who has turned out slow, or quick again. It is looked into about once a round."""

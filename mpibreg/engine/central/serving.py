@@ -107,6 +107,8 @@ class Serving:
 
     def _observe(self) -> None:
         assert self.method.evaluated
+        if self.grace:
+            self.grace.evaluated()
         self.status = self.recorder.observe(self.method.evaluated)
         if self.observer.numbers:
             self.observer.numbers(self.recorder.result("running", with_x=False))
@@ -128,7 +130,7 @@ class Serving:
         late = late if late and self.grace.allows(self.method.copying) else []
         self.watching = bool(late)
         if late:
-            self.grace.went_on(self.method.copying)
+            self.grace.went_on(self.method.copying, late)
         for worker in late:
             self._tell(LATE, worker)
 
