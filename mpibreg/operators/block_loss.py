@@ -80,6 +80,8 @@ class BlockLoss:
         else:
             curvature = self.curvature() if with_curvature else np.zeros(0)
         self._count(0.0)
+        if estimated and not isinstance(self.loss, CountLoss):  # nobody will ask again, and they are as long as x
+            vars(self).pop("_moments", None)
         return Totals(sums, curvature, *numbers)
 
     def column_sums(self) -> Vector:
@@ -155,7 +157,9 @@ class BlockLoss:
         self.work += 1
         if self._skipped is not None:
             gradient += self._skipped[0]
-        return self._confined(gradient)
+        if self.support is not None:
+            np.copyto(gradient, 0.0, where=np.logical_not(self.support))
+        return gradient
 
     def _confined(self, vector: Vector) -> Vector:
         return vector if self.support is None else np.where(self.support, vector, 0.0)

@@ -87,6 +87,7 @@ class Serving:
             self.status = "limit"
         if (new_epoch or method.evaluated) and not self.status and self.wants_change():
             self.status = REASSIGN
+        method.evaluated = None  # so that its vectors are free while the workers compute
         if not self.status:
             self._send(orders)
             for news, about in self.grace.news() if self.grace else ():
