@@ -39,8 +39,12 @@ def body_radius(sinogram: Array, center: float, field_of_view: float) -> float:
         return 0.0
     # The square of a chord is a parabola. Half a turn leaves a slope too, if the body is off the axis.
     powers = np.stack([np.ones_like(t), -(t**2), t * (abs(t[0] + t[-1]) < 0.5)], axis=1)
-    height, bend, _ = np.linalg.lstsq(powers, (profile / profile.max()) ** 2)[0]
-    return field_of_view * float(np.sqrt(height / max(bend, height / _MOST_RADIUS**2))) if height > 0 else 0.0
+    squares = (profile / profile.max()) ** 2
+    height, bend, _ = fitted = np.linalg.lstsq(powers, squares)[0]
+    error = np.std(squares - powers @ fitted) / np.linalg.norm(t**2 - np.mean(t**2))
+    if height <= 0 or bend < _CHANCE * error:  # the outline does not show, so no guess is better than any other
+        return 0.0
+    return field_of_view * float(np.sqrt(height / max(bend, height / _MOST_RADIUS**2)))
 
 
 def within(sinogram: Array, beam: ParallelBeam, body: float) -> Array:

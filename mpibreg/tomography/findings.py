@@ -68,15 +68,10 @@ def findings(volume: Volume, found: Calibration, checks: Checks, slices: int, is
     lines += [misfit.line()] if misfit.residual else []
     lines.append(f"to repeat   {_flags(volume, found)}")
     warnings = list(found.doubts)
-    if is_solved and misfit.is_structured and not warnings and _can_be_judged(volume, found):
+    if is_solved and misfit.is_structured and not warnings:
         cause = found.cause or ANY_CAUSE + " So is too high a --smooth." * bool(found.smooth and not volume.whole.tuned)
         warnings.append(f"The result does not explain the data: the residual has structure. {cause}")
     return Findings(tuple(lines), tuple(warnings), found.attributes(scan) | {"misfit": misfit.ratio})
-
-
-def _can_be_judged(volume: Volume, found: Calibration) -> bool:
-    """Filtered back-projection explains even perfect data only if the views are many, and see the whole object."""
-    return not volume.options.quick
 
 
 def _flags(volume: Volume, found: Calibration) -> str:

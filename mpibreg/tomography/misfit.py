@@ -13,9 +13,11 @@ _BLOCKS, _LEAST_BLOCK = (
     64,
     3,
 )  # across the detector, and in bins. What pixels cannot show of an edge averages out in one
+_TREND = 4  # blocks on each side
 _STRETCHES = 12  # of the views. A wrong geometry may show only where half a turn meets itself
 _CHANCE = 3.0  # standard deviations
-_ABOVE_NOISE, _HARMFUL = 0.5, 0.02
+# Structure matters above these parts of the noise and of the data's detail. Good measured scans reach 0.03 of it.
+_ABOVE_NOISE, _HARMFUL = 0.3, 0.05
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,11 @@ class Misfit:
         return self.structure > max(_ABOVE_NOISE**2 * self.block_noise, _HARMFUL**2 * self.detail)
 
     def line(self) -> str:
-        size = (
-            "the data have no noise" if math.isnan(self.ratio) else f"the residual is {self.ratio:.2f} times the noise"
+        if math.isnan(self.ratio):
+            return "misfit      not known, since the data have no noise to set it against"
+        return (
+            f"misfit      the residual is {self.ratio:.2f} times the noise" + ", and has structure" * self.is_structured
         )
-        return f"misfit      {size}, with {'' if self.is_structured else 'no '}structure that matters"
 
 
 def measure(data: Sinograms, predicted: Array, angles: Vector, of_counts: bool = False) -> Misfit:
@@ -64,7 +67,8 @@ def measure(data: Sinograms, predicted: Array, angles: Vector, of_counts: bool =
         weighted -= weights * (weighted.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300))
         known, blocks, levels = (signals.block_means(each, size) for each in (weights, weighted, values[order, row]))
         # Nor is a smooth trend across a view, which an object that is wider than the unknowns can leave.
-        blocks = np.diff(blocks / np.sqrt(np.maximum(known, 1e-300))) * ((known[:, 1:] > 0) & (known[:, :-1] > 0))
+        blocks /= np.sqrt(np.maximum(known, 1e-300))
+        blocks -= signals.running_mean(blocks, min(_TREND, blocks.shape[1] // 2)) * (known > 0)
         # The noise of one view is independent of the next one's, however the detector blurs it.
         shared += (blocks[1:] * blocks[:-1]).sum(axis=1)
         chance += ((blocks[1:] * blocks[:-1]) ** 2).sum(axis=1)

@@ -8,18 +8,23 @@ from mpibreg.arrays import Array, Vector
 from mpibreg.tomography import signals
 from mpibreg.tomography.beam import gaps
 from mpibreg.tomography.consistency import Moments
+from mpibreg.tomography.sinograms import in_turn
 
+SURE = 0.5
+"""The standard error, in bins, of an axis that is not in doubt."""
 _NEAR = 3.0  # usual gaps between views, up to which a view is interpolated or extrapolated
 _BLUR = 1.0  # bins; it rounds the best match off, so that a parabola fits it
+_PRECISE = 0.1  # bins. If one pair of views leaves a larger error, more views and more blur are tried
+_IN_NOISE = ((5, 1.5), (11, 2.5))
 _LEAST_OVERLAP = 0.5  # of the detector, between a view and its opposite, in half a turn
 _FEWEST_SHARED = 5  # bins that they share, in a whole turn
 _MOST_PAIRS = 128
 _POOR_MATCH = 0.2  # the squared difference of opposite views, over their variance
 _RIVAL = 1.5  # the match elsewhere is so many times worse, for a poor one to show the axis all the same
-_SURE = 0.3  # bins: the standard error of an axis that is not in doubt
-_LEAST_ERROR = 0.04  # bins: what stripes and the detector's sampling leave of it in any case
-_AGREEMENT = 3.0  # standard errors
-_LEAST_SHIFT, _CHANCE = 0.15, 4.0  # a tilt moves the end rows by so many bins, and by so many standard errors
+_LEAST_ERROR = 0.015  # bins: what stripes and the detector's sampling leave of it in any case
+_AGREEMENT = 2.0  # standard errors
+_LEAST_SHIFT = 0.1  # by which a tilt must move some pixel to count
+_CHANCE = 4.0  # standard errors
 
 
 class Sighting(NamedTuple):
@@ -38,17 +43,28 @@ class Line(NamedTuple):
 
 def sight(sinogram: Array, angles: Vector, is_whole: bool) -> Sighting:
     """Opposite views are mirror images. If few are opposite, the moments of an object that `is_whole` say more."""
-    pairs = _opposite_views(sinogram, angles)
-    if not pairs:
+    order = in_turn(angles)
+    sinogram, angles = sinogram[order], angles[order]
+    if not (pairs := _opposite_views(sinogram, angles)):
         return _by_moments(sinogram, angles, is_whole)
-    mirrored = _mirror(*pairs, many=(many := len(pairs[0]) > angles.size / 4))
-    if many or not is_whole:
+    if len(pairs[0]) > angles.size / 4:
+        return _mirror(*pairs, _BLUR, many=True)
+    mirrored = _mirror(*pairs, _BLUR, many=False)
+    for count, blur in _IN_NOISE:
+        if mirrored.errors.max() > _PRECISE and angles.size > 8 * count and (more := _ends(sinogram, angles, count)):
+            other = _mirror(*more, blur, many=False)
+            centers, errors = np.where(other.errors < mirrored.errors, other[:2], mirrored[:2])
+            mirrored = Sighting(centers, errors, mirrored.misfits)
+    if not is_whole:
         return mirrored
     # Moments are the more precise, but a flat field that has drifted smoothly misleads them.
     moments = _by_moments(sinogram, angles, is_whole)
-    agree = np.abs(moments.centers - mirrored.centers) < _AGREEMENT * np.hypot(mirrored.errors, _LEAST_ERROR)
-    centers, errors = np.where(agree & np.isfinite(moments.errors), moments[:2], mirrored[:2])
-    return Sighting(centers, errors, mirrored.misfits + moments.misfits)
+    apart = np.maximum(np.abs(moments.centers - mirrored.centers) - _AGREEMENT * mirrored.errors, 0)
+    weights = 1 / np.hypot([np.hypot(moments.errors, apart), mirrored.errors], _LEAST_ERROR) ** 2 + 1e-300
+    centers = np.average([moments.centers, mirrored.centers], axis=0, weights=weights)
+    return Sighting(
+        centers, np.where(weights.sum(axis=0) > 1e-200, weights.sum(axis=0) ** -0.5, np.inf), moments.misfits
+    )
 
 
 def _by_moments(sinogram: Array, angles: Vector, is_whole: bool) -> Sighting:
@@ -65,8 +81,11 @@ def _by_moments(sinogram: Array, angles: Vector, is_whole: bool) -> Sighting:
     return Sighting(*np.array(found).T)
 
 
-def line_through(seen: Sighting, rows: Array, bins: int, slope: float | None = None) -> Line:
-    """A fit that a few wrong rows do not move. Unless the slope is given, it is zero where it could be chance."""
+def line_through(seen: Sighting, rows: Array, bins: int, slope: float | None = None, is_tilted: bool = False) -> Line:
+    """A fit that a few wrong rows do not move. Unless the slope is given, it is zero where it could be chance.
+
+    Less proof is asked of what is left of a tilt, where the axis `is_tilted` and the rows were shifted already.
+    """
     usable = np.isfinite(seen.errors)
     if not usable.any():
         return Line((bins - 1) / 2 - (slope or 0.0) * float(np.mean(rows)), slope or 0.0, False)
@@ -82,12 +101,12 @@ def line_through(seen: Sighting, rows: Array, bins: int, slope: float | None = N
             weights, spread = _trusted(centers - start * rows, errors)
             off = rows - np.average(rows, weights=weights)
             fitted = float((weights * off) @ centers / (weights @ off**2))
-            error = spread / np.sqrt(weights @ off**2) * (1 + 2 / (rows.size - 1))  # few rows say little of the spread
-            if abs(fitted) > max(_CHANCE * error, 2 * _LEAST_SHIFT / np.ptp(rows)):
+            error = spread / np.sqrt(weights @ off**2) * (1 + 16 / rows.size**2)  # few rows say little of the spread
+            if abs(fitted) > max((1 if is_tilted else _CHANCE) * error, 2 * _LEAST_SHIFT / max(np.ptp(rows), bins)):
                 slope = fitted
     weights, spread = _trusted(centers - slope * rows, errors)
     center = float(np.average(centers - slope * rows, weights=weights))
-    return Line(center, slope, bool(spread / np.sqrt(weights.sum()) < _SURE))
+    return Line(center, slope, bool(spread / np.sqrt(weights.sum()) < SURE))
 
 
 def _trusted(centers: Vector, errors: Vector) -> tuple[Vector, float]:
@@ -111,21 +130,30 @@ def _opposite_views(sinogram: Array, angles: Vector) -> tuple[Array, Array] | No
     if (seen := (after[below] <= min(near, 1.0)) | (beyond < 1e-5)).any():
         part = (beyond / after[below])[seen, None, None].astype(views.dtype)
         return views[seen], (1 - part) * views[below[seen]] + part * views[(below[seen] + 1) % turns.size]
-    # Half a turn stops just short of its first view. Both ends are carried on to the middle of the gap.
-    last, count = int(after.argmax()), turns.size
-    half = (after[last] - np.pi) / 2
-    if count < 4 or abs(half) > near / 2:
+    return _ends(sinogram, angles, 2)
+
+
+def _ends(sinogram: Array, angles: Vector, count: int) -> tuple[Array, Array] | None:
+    """Half a turn stops just short of its first view. A line through `count` views carries each end half way on."""
+    turns = (angles - angles[0]) % (2 * np.pi)
+    half = (np.pi - turns[-1]) / 2
+    if angles.size < 2 * count or abs(half) > _NEAR * np.median(np.diff(turns)) / 2:
         return None
-    ends = ((last, last - 1, after[last - 1]), ((last + 1) % count, (last + 2) % count, after[(last + 1) % count]))
-    one, other = (views[end] + min(half / step, _NEAR) * (views[end] - views[inner]) for end, inner, step in ends)
-    return one[None], other[None]
+    ends = []
+    for some, to in ((slice(count), -half), (slice(-count, None), turns[-1] + half)):
+        off, beyond = turns[some] - turns[some].mean(), to - turns[some].mean()
+        parts = 1 / count + off * np.clip(
+            beyond / (off @ off or 1.0), *np.array([-_NEAR, _NEAR]) / (np.ptp(off) or 1.0)
+        )
+        ends.append(np.tensordot(parts, sinogram[some], 1)[None])
+    return ends[0], ends[1]
 
 
-def _mirror(these: Array, those: Array, many: bool) -> Sighting:
+def _mirror(these: Array, those: Array, blur: float, many: bool) -> Sighting:
     """The axis about which they match best. A convolution tries every axis at once."""
     bins, together = these.shape[2], -(-len(these) // _MOST_PAIRS)
     these, those = (
-        signals.blurred(signals.block_means(each, together, 0).astype(float), _BLUR) for each in (these, those)
+        signals.blurred(signals.block_means(each, together, 0).astype(float), blur) for each in (these, those)
     )
     size = signals.quick_length(2 * bins)
 
@@ -159,7 +187,7 @@ def _mirror(these: Array, those: Array, many: bool) -> Sighting:
         rival = mismatch[np.abs(np.arange(own.size) - at) > max(8, bins // 8)].min(initial=np.inf)
         clear = mismatch[at] < _POOR_MATCH or (many and rival > _RIVAL * mismatch[at])
         # The blur ties about this many bins' noise together.
-        error = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * own[at] / (2 * bend * count[at]))
+        error = np.sqrt(2 * np.sqrt(np.pi) * blur * own[at] / (2 * bend * count[at]))
         found.append(
             ((at + (own[at - 1] - own[at + 1]) / (2 * bend)) / 2, error if clear else max(error, bins), own[at])
         )

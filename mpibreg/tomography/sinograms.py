@@ -7,7 +7,7 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.tomography import signals
 
-_SAMPLES = 100_000  # from which the noise is measured
+_SAMPLES = 5_000  # in each row, from which the noise is measured
 
 
 class Sinograms(NamedTuple):
@@ -68,14 +68,13 @@ def noise_of(data: Sinograms, angles: Vector) -> float:
     It is measured from view to view, since a detector's blur ties the noise of neighbouring bins together. Views that
     are far apart differ by more than noise, and differences along the bins then take most of the object out.
     """
-    order, (views, rows, bins) = in_turn(angles), data.values.shape
+    order, (views, _, bins) = in_turn(angles), data.values.shape
     if views < 3:
         return 0.0
-    lines = np.arange(0, (views - 2) * rows, max(1, views * rows * bins // _SAMPLES) | 1)
-    three = (order[lines // rows + np.arange(3)[:, None]], lines % rows)
-    values, weights = data.values[three], data.weights[three].min(axis=0)
-    bends = (values[0] - 2 * values[1] + values[2]) * np.sqrt(data.weights[three].mean(axis=0) / 6)
-    bends[(weights == 0) | (bends == 0)] = np.nan  # air that was set to zero says nothing about the noise
+    three = order[np.arange(0, views - 2, max(1, views * bins // _SAMPLES)) + np.arange(3)[:, None]]
+    values, weights = (each[three].reshape(3, -1, bins) for each in data[:2])
+    bends = (values[0] - 2 * values[1] + values[2]) * np.sqrt(weights.mean(axis=0) / 6)
+    bends[(weights.min(axis=0) == 0) | (bends == 0)] = np.nan  # air that was set to zero says nothing about the noise
     # Bins that are two apart share little noise.
     twice = (bends[:, :-4] - 2 * bends[:, 2:-2] + bends[:, 4:]) / np.sqrt(6)
     return min(signals.robust_size(each[np.isfinite(each)]) for each in (bends, twice if bins > 4 else bends))

@@ -1,6 +1,5 @@
-"""Why a scan's views contradict each other. Each likely cause is undone in turn, to see which leaves the least."""
+"""Whether a scan's views contradict each other, and why. Each likely cause is tried, to see how much it explains."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,83 +9,141 @@ from mpibreg.tomography import signals
 from mpibreg.tomography.consistency import Moments
 from mpibreg.tomography.sinograms import in_turn
 
-_BINS, _VIEWS, _ORDERS = 96, 240, 24  # about as many are used
+_BINS, _VIEWS = 128, 240  # about as many are used
 _FEWEST_VIEWS = 24
-_STRETCHES_OF_VIEWS = 36  # in half a turn. Noise averages out in one, and contradictions do not
-_ABOVE_NOISE = 1.3  # a mean square of the contradictions that noise cannot reach
-_EXPLAINED = 0.7  # of what exceeds the noise, for a cause to be named
-_SIMPLER = 1.3  # a cause that is tried later must leave less by this factor
-_FANS = np.radians([6, 10, 14, 19, 25, 32, 40, 50])
-_STRETCHES = (0.5, 2.0, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 1.025, 1.05, 1.075, 1.1, 1.15, 1.2)
+_CHANCE = 5.0  # standard deviations. It is high, since the orders' noise is not quite independent
+# The sizes of contradictions that are worth a warning. A good measured scan has about 0.08. But half a turn hides most
+# of what a fan or wrong angles do to the result, so a little that they explain is enough.
+_HARMFUL, _HARMFUL_BY_GEOMETRY = 0.12, 0.02
+_EXPLAINED = 0.25  # of the contradictions, for a cause to be named. A first-order trial cannot explain them all
+_FREER = 0.8  # motion can take any course, so what it explains counts for less
+_OTHER_SPAN = 0.1  # of them: the most that twice or half the angles may leave, which are tried exactly
+_STRIPES_LEFT = 3.0  # the variance of the coarse stripes that stay, over that of the ones that were found
+_BLUR = np.radians(2.5)  # under which the change from view to view is not mostly noise
 
 ANY_CAUSE = (
     "Likely causes are a wrong axis (--center, --tilt), wrong angles (--angles), a fan or cone beam (--source-axis, "
     "--source-detector), or a sample that moved."
 )
+_MOVED = "The sample seems to have moved during the scan, which no flag corrects. Align the views first."
+_FAN = "The beam seems to be a fan or a cone: give --source-axis and --source-detector."
+_ANGLES = "The angles seem to be wrong, as if the views spanned {}°: check --angles."
 
 
 class Suspicion(NamedTuple):
     cause: str = ""  # a sentence with the flag to try; empty if no single cause stands out
-    size: float = 0.0  # of the contradictions, over the object's detail
+    size: float = 0.0  # of the contradictions, over the object's detail. 0 if noise could have made them
+
+    def warnings(self) -> tuple[str, ...]:
+        least = _HARMFUL if self.cause in ("", _MOVED) else _HARMFUL_BY_GEOMETRY
+        return (f"The views contradict each other. {self.cause or ANY_CAUSE}",) * (self.size > least)
 
 
-def suspicion(views: Array, angles: Vector, center: float) -> Suspicion:
-    """For the (view, bin) of an object that the detector sees whole."""
-    if len(views) < _FEWEST_VIEWS:
+class _Test:
+    """The contradictions that neither stripes nor another axis account for. Arrays are (row, view, bin or order)."""
+
+    def __init__(self, views: Array, angles: Vector, center: float, stripes: float) -> None:
+        self.views, self.moments = views, (moments := Moments(angles, views.shape[2]))
+        self.center = moments.best_center(views.mean(axis=0), center)[0]
+        self.steadied = _steadied(views, self.center)
+        # Views that were not taken in turn may have moved one by one, which is not to be taken for noise.
+        plain, steadied = (
+            (np.diff(moments.forbidden(each, self.center), 2, axis=1) ** 2).mean(axis=1, keepdims=True) / 6 + 1e-20
+            for each in (views, self.steadied)
+        )
+        self.noise = steadied if 2 * steadied[..., 2:].sum() < plain[..., 2:].sum() else plain
+        self.noise[..., :2] = plain[..., :2] if self.noise is plain else steadied[..., 2:3]
+        constant, ramp = (
+            moments.without_allowed(np.repeat(each[:, None], moments.orders, 1)) for each in (angles**0, angles)
+        )
+        self.constant = _unit(constant)
+        self.ramp = _unit(ramp - self.constant * (self.constant * ramp).sum(axis=0))
+        # What is the same in all views may be stripes, so it counts for as much less as they add to the noise.
+        self.discount = 1 - np.sqrt(self.noise / (self.noise + stripes * (constant**2).sum(axis=0)))
+        self.of_axis = np.zeros(1)
+        of_axis = self.of(np.gradient(signals.blurred(views, 1.0), axis=2))
+        self.of_axis = self.constant * (self.constant * of_axis).sum(axis=1, keepdims=True)
+        self.of_axis /= np.linalg.norm(self.of_axis) or 1.0
+
+    def of(self, views: Array) -> Array:
+        """In standard deviations of the noise. The mass is left out, since a beam that flickers changes it."""
+        forbidden = self.moments.forbidden(views, self.center)
+        forbidden -= self.discount * self.constant * (self.constant * forbidden).sum(axis=1, keepdims=True)
+        forbidden *= (np.arange(self.moments.orders) > 0) / np.sqrt(self.noise)
+        return forbidden - self.of_axis * (self.of_axis * forbidden).sum()
+
+    def slow(self, views: Array) -> Array:
+        return self.moments.slow(self.of(views))
+
+    def jumps(self, views: Array) -> Array:
+        """Where half a turn meets itself. Most causes show only there, and looking for just that sees them best."""
+        return np.einsum("rvk,jvk->rjk", self.of(views), np.array([self.constant, self.ramp]))
+
+    def excesses(self) -> list[tuple[float, float]]:
+        """For `slow` and for `jumps`: the sum of squares beyond the noise's, and the spread of the noise's."""
+        moments, rows = self.moments, len(self.views)
+        white = np.random.default_rng(0).standard_normal((4, self.views.shape[1], moments.orders))
+        by_noise = rows * float((moments.slow(moments.without_allowed(white))[..., 1:] ** 2).sum()) / len(white)
+        count = rows * int(self.constant[:, 1:].any(axis=0).sum() + self.ramp[:, 1:].any(axis=0).sum())
+        return [
+            (float((self.slow(self.views) ** 2).sum()) - by_noise, np.sqrt(2 * by_noise) + 0.01 * by_noise),
+            (float((self.jumps(self.views) ** 2).sum()) - count, np.sqrt(2 * count + 1)),
+        ]
+
+
+def suspicion(sinogram: Array, angles: Vector, center: float, stripes: float = 0.0) -> Suspicion:
+    """For a few rows of an object that the detector sees whole. `stripes` is the size of those that were taken out."""
+    if len(sinogram) < _FEWEST_VIEWS or not np.ptp(sinogram):
         return Suspicion()
-    order, size = in_turn(angles)[:: max(1, len(views) // _VIEWS)], max(1, views.shape[1] // _BINS)
-    views, angles = signals.block_means(views[order].astype(float), size), angles[order]
-    angles = angles[0] + (angles - angles[0]) % (2 * np.pi)
-    center, bins = (center + 0.5) / size - 0.5, views.shape[1]
-    moments = Moments(angles, bins, _ORDERS)
-    forbidden = moments.forbidden(views, center)
-    together = int(len(views) * min(np.pi / np.ptp(angles), 1) / _STRETCHES_OF_VIEWS) | 1
-    left, noise = _slow(forbidden, together), float(np.diff(forbidden, 2, axis=0).var()) / 6 / together
-    if left <= _ABOVE_NOISE * noise or not (detail := float((np.diff(views) ** 2).mean())):
+    order, size = in_turn(angles)[:: max(1, angles.size // _VIEWS)], max(1, sinogram.shape[2] // _BINS)
+    unit, angles = float(np.abs(sinogram).max()), (angles[order] - angles[order[0]]) % (2 * np.pi)
+    views = np.moveaxis(signals.block_means(sinogram[order] / unit, size), 1, 0).astype(float, order="C")
+    center, stripes = (center + 0.5) / size - 0.5, _STRIPES_LEFT * (stripes / unit) ** 2 / size
+    test = _Test(views, angles, center, stripes)
+    (of_all, spread_of_all), (of_jumps, spread_of_jumps) = test.excesses()
+    everywhere = of_all > _CHANCE * spread_of_all
+    if not everywhere and of_jumps <= _CHANCE * spread_of_jumps:
         return Suspicion()
+    seen, excess = (test.slow, of_all) if everywhere and of_all > 2 * of_jumps else (test.jumps, of_jumps)
+    found = seen(views)
 
-    def at_best(views: Array, angles: Vector, known: Moments | None = None) -> float:
-        known = known or Moments(angles, bins, _ORDERS)
-        return _slow(known.forbidden(views, known.best_center(views, center)[0]), together)
+    def fitted(change: Array) -> tuple[float, float]:
+        """The part of the excess that a multiple of this change explains, and that multiple."""
+        own = seen(change)
+        factor = float(np.vdot(own, found) / (np.vdot(own, own) or 1.0))
+        return factor * float(np.vdot(own, found)) / excess, factor
 
-    def best_of(values: Array | tuple[float, ...], undone: Callable[[float], float]) -> tuple[float, float]:
-        return min((undone(value), value) for value in values)
-
-    fan = best_of(np.append(_FANS, -_FANS), lambda fan: at_best(*_as_parallel(views, angles, center, fan)))
-    stretch = best_of(_STRETCHES, lambda factor: at_best(views, factor * angles))
-    span = np.degrees(np.ptp(angles)) * stretch[1] * (1 + 1 / angles.size)
-    trials = (
-        (at_best(views, angles, moments), "The axis seems to be elsewhere: give another --center, or none."),
-        (at_best(_steadied(views, center), angles, moments), "The sample seems to have moved during the scan."),
-        (fan[0], "The beam seems to be a fan or a cone: give --source-axis and --source-detector."),
-        (stretch[0], f"The views seem to span about {span:.0f}°: check --angles."),
-    )  # fmt: skip
-    least = min(each for each, _ in trials)
-    cause = next(text for each, text in trials if each <= _SIMPLER * least)
-    return Suspicion(
-        cause * bool(left - least > _EXPLAINED * (left - noise)), float(np.sqrt((left - noise) / detail)) * size
+    step = angles[-1] / (angles.size - 1)
+    span, turning = (
+        np.degrees(step * angles.size),
+        np.gradient(signals.blurred(views, max(_BLUR / step, 0.5), 1), axis=1) / step,
     )
+    by_angles, stretch = fitted(turning * angles[:, None])
+    part, cause = max(
+        (fitted(turning * (np.arange(views.shape[2]) - test.center))[0], _FAN),
+        (by_angles, _ANGLES.format(f"about {span * (1 + stretch):.0f}")),
+        (_FREER * fitted(views - test.steadied)[0], _MOVED),
+    )
+    # Half the angles leave so much more freedom that they are tried only when nothing else will do.
+    for factor in (2, 0.5) if part < _EXPLAINED else (2,):
+        if (
+            everywhere
+            and 180 <= round(factor * span, -1) <= 360
+            and max(_Test(views, factor * angles, center, stripes).excesses())[0] < _OTHER_SPAN * excess
+        ):
+            part, cause = 1.0, _ANGLES.format(f"{factor * span:.0f}")
+    per_ray = excess * float(test.noise.mean()) / found.shape[0] / angles.size / test.moments.orders
+    return Suspicion(cause * (part > _EXPLAINED), size * float(np.sqrt(per_ray / (np.diff(views) ** 2).mean())))
 
 
-def _slow(forbidden: Array, together: int) -> float:
-    """The mean square of the means of so many views."""
-    return float((signals.running_mean(forbidden, together // 2, 0) ** 2).mean())
-
-
-def _as_parallel(views: Array, angles: Vector, center: float, fan: float) -> tuple[Array, Vector]:
-    """In a fan each bin looks from its own direction. Only the views that all bins have are kept."""
-    bins = np.arange(views.shape[1])
-    aside = np.arctan((bins - center) * np.tan(fan / 2) / (bins.size / 2))
-    turned = np.stack([np.interp(angles + each, angles, line) for each, line in zip(aside, views.T)], axis=1)
-    places = np.interp(bins, center + (bins - center) * np.cos(aside), bins)
-    low = np.minimum(places.astype(int), bins.size - 2)
-    kept = (angles > angles[0] + abs(fan) / 2) & (angles < angles[-1] - abs(fan) / 2)
-    kept = kept if kept.sum() > _FEWEST_VIEWS // 2 else np.ones(angles.size, bool)
-    return (turned[:, low] + (places - low) * np.diff(turned)[:, low])[kept], angles[kept]
+def _unit(columns: Array) -> Array:
+    """A column that is only rounding becomes zero."""
+    sizes = np.linalg.norm(columns, axis=0)
+    return columns / np.where(sizes > 1e-6, sizes, np.inf)
 
 
 def _steadied(views: Array, center: float) -> Array:
     """With the centre of mass on the axis in every view, which undoes any shift of the sample."""
-    masses = views.sum(axis=1)
-    places = np.divide(views @ np.arange(views.shape[1]), masses, out=np.full(len(views), center), where=masses > 0)
-    return signals.shifted(views, center - np.clip(places, 0, views.shape[1]))
+    masses = views.sum(axis=(0, 2))
+    places = np.divide(views.sum(axis=0) @ np.arange(views.shape[2]), masses, out=masses * 0 + center, where=masses > 0)
+    return signals.shifted(views, center - np.clip(places, 0, views.shape[2]))

@@ -23,6 +23,8 @@ from mpibreg.tomography.sinograms import Sinograms, in_turn
 if TYPE_CHECKING:
     from mpibreg.tomography.slab_solve import SlabSolution
 
+_WITH_A_MARGIN = 4.0  # times as much structure passes for noise
+_DENSE = 0.75  # views for each pixel of the side
 _NO_BEST_SMOOTH = (
     "The search for the smoothness ran to the end of its range. If the result is blurred or noisy, give --smooth."
 )
@@ -111,6 +113,10 @@ class Volume:
                 calibration = replace(calibration, smooth=found.smooth, epsilon=found.epsilon, doubts=doubts)
         of_counts = self.whole.objective.of_counts
         fit = misfit.measure(data, predicted, scan.angles, of_counts) if predicted.size else misfit.Misfit()
+        if self.options.quick and (calibration.margin or scan.angles.size < _DENSE * beam.side):
+            fit = replace(fit, structure=0.0)  # filtered back-projection would not explain even perfect data
+        if calibration.margin:  # its unknowns are barely seen, so a solve leaves more there than it does elsewhere
+            fit = replace(fit, block_noise=_WITH_A_MARGIN * fit.block_noise)
         if shown.stop and self.options.log and not slab.reach:
             one = data.rows(shown)
             before = (

@@ -25,10 +25,10 @@ def zingers(data: Sinograms, angles: Vector) -> tuple[Array, ...]:
     values, order = data.values, in_turn(angles)
     if len(values) < _FEWEST_VIEWS:
         return (np.zeros(0, int),) * 3
-    noise, top, turns = noise_of(data, angles), top_of(values), signals.padded(order, 2)
-    found = [(np.zeros(0, int),) * 3]
+    found, turns = [(np.zeros(0, int),) * 3], signals.padded(order, 2)
     for row in range(values.shape[1]):
-        lines = values[turns, row]
+        own, lines = data.rows(slice(row, row + 1)), values[turns, row]
+        noise, top = noise_of(own, angles), top_of(own.values)
         excess = lines[2:-2] - _median_of_five(lines)
         turn, bin_ = np.nonzero((excess < -_LEAST_BRIGHT * top) | (excess > _LEAST_DARK * top))
         # A zinger's weight is its own count, so the weights of the views beside it say what noise to expect.

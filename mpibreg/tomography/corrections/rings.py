@@ -21,6 +21,7 @@ _CHANCE = 9.0  # variances of the small offsets: what they could do by themselve
 # chosen for the least error in the slice, on generated bodies and tubes with and without stripes.
 _KINK, _SYMMETRY = 0.5, 10.0
 _SPARSE = 3.0  # in each round a step's variance is its square over this, so that steps of under 3.5 σ die away
+_HIGHEST = 0.3  # of the largest line integral
 _ROUNDS = 8
 _WIDEST, _WIDEST_PART = 20, 0.04  # of a wide stripe: in bins, or as a part of the detector if that is more
 
@@ -38,8 +39,13 @@ def stripes(sinogram: Array, angles: Vector, center: float | None = None) -> Arr
     # Groups that disagree far more than usual see one large edge, so their errors do not average out.
     doubt = scatter / _GROUPS * np.clip(scatter / (2 * usual), 1, _GROUPS) + 1e-6 * usual
     doubt += _KINK * _kinks(means.mean(axis=0), small)
+    has_mirror = np.zeros(bends.shape[1], bool)
     if center is not None:
-        doubt += _SYMMETRY * _on_both_sides(bends, center - 1, small)
+        has_mirror = (
+            np.abs(2 * center - np.arange(1, bends.shape[1] + 1) - (bends.shape[1] + 1) / 2) <= (bends.shape[1] - 1) / 2
+        )
+        doubt += _SYMMETRY * _on_both_sides(bends, center - 1, small) * has_mirror
+    doubt += _cliffs(means.mean(axis=0)) * ~has_mirror
     narrow, steps = _fit(bends, doubt, small, usual / _GROUPS)
     # A step whose partner was not found must not shift all that lies beyond it.
     wide, reach = (
@@ -64,11 +70,17 @@ def _kinks(profile: Array, small: Array) -> Array:
     return signals.blurred(np.maximum((slopes[:, 5:] - slopes[:, :-5]) ** 2 - _CHANCE * small, 0), 1.5)
 
 
+def _cliffs(profile: Array) -> Array:
+    """With no other side to go by, a step is the object's if it is too high for a stripe."""
+    level = signals.padded(signals.running_median(profile, 2), 1, mode="edge")
+    rises = level[:, 4:] - level[:, :-4]
+    return signals.blurred(np.where(np.abs(rises) > _HIGHEST, rises**2, 0), 1.0)
+
+
 def _on_both_sides(bends: Array, center: float, small: Array) -> Array:
     count = bends.shape[1]
     soft = signals.blurred(bends, 1.2)  # the finest detail depends on where in a bin the axis falls
     mirrored = signals.shifted(soft[:, ::-1], 2 * center - count + 1)
-    mirrored *= np.abs(2 * center - np.arange(count) - (count - 1) / 2) <= (count - 1) / 2
     return np.maximum(signals.blurred(soft * mirrored - (soft - mirrored) ** 2, _NEIGHBOURS) - 0.3 * small, 0)
 
 

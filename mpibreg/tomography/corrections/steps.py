@@ -16,6 +16,7 @@ from mpibreg.tomography.scan import Scan, word_for
 from mpibreg.tomography.sinograms import Sinograms, mended, stacked
 
 _PROBES = 6  # rows, spread over those that are wanted
+_FEWEST_ROWS = 4  # that are read at a time, under a tilt
 _MOST_NAMED = 5  # frames in a line of the summary
 
 
@@ -116,16 +117,31 @@ def corrected(
     scan: Scan, flaws: Flaws, axis: Axis, first: int, last: int, rings: bool = True
 ) -> tuple[Sinograms, Tally]:
     """These rows of the detector, mended. They do not depend on which other rows are read with them."""
-    held = axis.rows_needed(first, last, scan.rows, scan.bins)
-    data, tally = _read(scan, flaws, held.start, held.stop), Tally(rows=last - first)
+    count = 0
+
+    def band(start: int, stop: int) -> Sinograms:
+        nonlocal count
+        data, rows = _band(scan, flaws, start, stop)
+        count += int(((rows >= first) & (rows < last)).sum())
+        return data
+
+    if axis.slope:
+        held, most = axis.rows_needed(first, last, scan.rows, scan.bins), max(last - first, _FEWEST_ROWS)
+        bands = (band(start, min(start + most, held.stop)) for start in held[::most])
+        data = upright(bands, axis, first, last, (scan.rows, scan.bins))
+    else:
+        data = band(first, last)
+    return data, Tally(count, without_stripes(data, scan, axis.center) if rings else 0.0, last - first)
+
+
+def _band(scan: Scan, flaws: Flaws, first: int, last: int) -> tuple[Sinograms, Array]:
+    """With the row of each zinger."""
+    data = _read(scan, flaws, first, last)
     data.weights[list(flaws.bad_views)] = 0
     _without_air(data, flaws)
     mended(data, scan.angles)
-    if scan.is_correctable and not scan.options.keep_outliers:
-        rows = without_zingers(data, scan) + held.start
-        tally = replace(tally, zingers=int(((rows >= first) & (rows < last)).sum()))
-    data = upright(data, axis, held, first, last, scan.rows)
-    return data, replace(tally, stripes=without_stripes(data, scan, axis.center) if rings else 0.0)
+    seeks_outliers = scan.is_correctable and not scan.options.keep_outliers
+    return data, first + without_zingers(data, scan) if seeks_outliers else np.zeros(0)
 
 
 def without_zingers(data: Sinograms, scan: Scan) -> Array:
