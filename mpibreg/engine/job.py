@@ -58,6 +58,9 @@ class Job:
         try:
             if writer.previous:
                 resume.check_options(writer, self.settings)
+            # A survey may bring a support of its own. The user's is then a part of the job's digest.
+            if writer.previous and not isinstance(self, SurveyedJob):
+                resume.check_support(writer, self.settings)
         except InputError:
             writer.close()
             raise

@@ -32,7 +32,7 @@ def angles_of(spec: str, count: int) -> Angles:
 def in_radians(angles: Angles | None, scan: str, shape: tuple[int, ...], notes: list[str]) -> Vector:
     if angles is None:
         raise InputError(f"{scan} does not say at which angles it was taken. Give --angles, such as 0:180.")
-    name, given, unit = angles
+    name, given, unit = angles.name, angles.values, angles.unit
     if given.size != shape[0]:
         turned = " Its views must be the first axis: transpose it." * (given.size in shape[1:])
         turned = turned or f" Pick one column, as in {name}:1." * (given.size % shape[0] == 0)

@@ -34,6 +34,9 @@ class Calibration:
     def beam(self, scan: Scan) -> ParallelBeam:
         return ParallelBeam(scan.angles, scan.bins, self.axis.center, self.margin, self.wide)
 
+    def frame_side(self, scan: Scan) -> int:
+        return self.beam(scan).frame_side
+
     def attributes(self, scan: Scan) -> dict[str, Any]:
         center, tilt = in_own_pixels(self.axis, scan)
         named = {name: math.nan if (value := getattr(self, name)) is None else value for name in _NUMBERS}

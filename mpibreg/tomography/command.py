@@ -29,13 +29,14 @@ def other_files(given: Given) -> list[Path]:
 
 def make_job(given: Given, workers: int) -> Job:
     options = as_it_began(ReconstructOptions.among(given))
-    return volume_job(scan_of_files(given["data"], given.get("angles"), options), options)
+    return volume_job(scan_of_files(given["data"], given.get("angles"), options), options, workers)
 
 
 def describe(run: Run) -> list[str]:
     if "center" not in run.attrs:
         return []
     solved = sum(row.last - row.first for row in records(run, "slabs", SlabRow) if not row.reach)
+    solved = run.attrs["image"]["shape"][0] if run.attrs.get("coupled") else solved
     slices = f"{solved:,} of {run.attrs['image']['shape'][0]:,} slices, from {run.attrs['first_slice']} on"
     return [f"scan        axis at bin {run.attrs['center']:.2f}; {slices}"]
 
@@ -44,6 +45,6 @@ def compare(run: Run) -> Comparison | None:
     if "center" not in run.attrs or not (before := dataset(run, "preview/before")):
         return None
     title = "Data" if run.attrs["settings"].get("quick") else "Filtered back-projection"
-    return Comparison(
-        before[0], dataset(run, "image")[run.attrs["richest"]], dataset(run, "preview/residual")[0], True, title
-    )
+    result = dataset(run, "preview/result" if run.attrs.get("coupled") else "image")
+    shown = result[0 if run.attrs.get("coupled") else run.attrs["richest"]]
+    return Comparison(before[0], shown, dataset(run, "preview/residual")[0], True, title)

@@ -54,9 +54,9 @@ class Checks:
         return Tally(*self.tallies.sum(axis=0).tolist()), Misfit(*self.misfits.sum(axis=0).tolist())
 
 
-def findings(volume: Volume, found: Calibration, checks: Checks, slices: int, is_solved: bool) -> Findings:
-    scan, (tally, misfit), (center, tilt) = volume.scan, checks.totals(), in_own_pixels(found.axis, volume.scan)
-    side, spacing = found.beam(scan).frame_side, scan.coordinates.spacing
+def findings(volume: Volume, found: Calibration, sums: tuple[Tally, Misfit], slices: int, is_solved: bool) -> Findings:
+    scan, (tally, misfit), (center, tilt) = volume.scan, sums, in_own_pixels(found.axis, volume.scan)
+    side, spacing = found.frame_side(scan), scan.coordinates.spacing
     size = f"{slices:,}" + f" of {len(scan.slices):,}" * (slices < len(scan.slices))
     size += f" slice{'s' * (len(scan.slices) > 1)} of {side:,} × {side:,}"
     size += f", with voxels of {spacing['X']:.4g} {scan.coordinates.unit}".rstrip() if spacing else ""

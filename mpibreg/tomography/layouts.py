@@ -15,6 +15,9 @@ from mpibreg.tomography.raw import Angles, Raw, Setup
 __all__ = ["READERS", "Angles", "Raw", "Setup", "check_evenly_spread", "open_frames", "open_scan"]
 
 READERS = (
+    ("mpibreg.tomography.cone.scanners.nikon", "read"),
+    ("mpibreg.tomography.cone.scanners.skyscan", "read"),
+    ("mpibreg.tomography.cone.scanners.zeiss", "read"),
     ("mpibreg.tomography.data_exchange", "read"),
     ("mpibreg.tomography.nexus", "read"),
     ("mpibreg.tomography.layouts", "read_tilt_series"),

@@ -14,6 +14,7 @@ class Angles(NamedTuple):
     name: str
     values: Vector
     unit: str = ""  # empty if nobody says
+    either_sense: bool = False  # the format does not fix which way is positive, so the views may overrule it
 
 
 class Setup(NamedTuple):

@@ -60,9 +60,12 @@ class Scan:
         if options.pixel_size:
             spacing = dict.fromkeys("ZYX", 1000 * options.pixel_size)
         unit = "um" if options.pixel_size else raw.views.coordinates.unit
+        if (setup := self.setup).source_axis and setup.source_detector and setup.pixel_size:
+            spacing, unit = {"X": 1000 * setup.pixel_size * setup.source_axis / setup.source_detector}, "um"
+            spacing["Y"] = spacing["X"]
         self.coordinates = replace(raw.views.coordinates, spacing=self._voxel(spacing), unit=unit)
 
-        reach = math.ceil(_TILTED_REACH * self.own_bins) + 4 * size
+        reach = self.own_rows if self.diverges else math.ceil(_TILTED_REACH * self.own_bins) + 4 * size
         near = range(max(self.own_slices.start - reach, 0), min(self.own_slices.stop + reach, self.own_rows))
         raw = raw.ready_for(near, 1 + sideways)
         self.raw, self.near, self.opened = raw, near, others
@@ -74,6 +77,11 @@ class Scan:
             role: self._volume(each) if role in _OF_THE_VOLUME else upright(_fitted(each, stored, "the scan"))
             for role, each in others.items()
         }
+
+    @property
+    def diverges(self) -> bool:
+        """Whether the beam is a fan or a cone."""
+        return bool(self.setup.source_axis or self.setup.source_detector)
 
     @property
     def finds_flat(self) -> bool:

@@ -135,4 +135,4 @@ class Slabs(Pieces[SlabTask, SolvedSlab]):
 
     def findings(self) -> Findings:
         is_solved = self.is_done() and self.statuses <= set(SOLVED)
-        return findings(self.volume, self.calibration, self.checks, self._solved(), is_solved)
+        return findings(self.volume, self.calibration, self.checks.totals(), self._solved(), is_solved)

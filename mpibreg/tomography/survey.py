@@ -17,7 +17,7 @@ from mpibreg.tomography.scan import Scan
 from mpibreg.tomography.sinograms import in_turn
 from mpibreg.tomography.suspects import suspicion
 
-_SOFTNESS = 1.5  # bins: a blur under which the noise no longer counts as level
+EDGE_SOFTNESS = 1.5  # bins: a blur under which the noise no longer counts as level
 _EDGE = 0.02  # of the object's level
 _OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
 _TESTED = 4  # of the probed rows, for contradictions
@@ -57,6 +57,11 @@ def _edge(sinogram: Array, beam: ParallelBeam, threads: Threads) -> float:
     from mpibreg.tomography.shear import ShearProjector
 
     unit = float(np.abs(sinogram).max()) or 1.0
-    image = ShearProjector(beam, threads).filtered_back_projection(sinogram / unit, _SOFTNESS)
-    sizes = np.abs(image[0][beam.disc(beam.field_of_view)]).astype(float)
-    return float(f"{_EDGE * unit * (sizes @ sizes / sizes.sum() if sizes.any() else 1.0):.3g}")
+    image = ShearProjector(beam, threads).filtered_back_projection(sinogram / unit, EDGE_SOFTNESS)
+    return edge_of(unit * image[0][beam.disc(beam.field_of_view)].astype(float))
+
+
+def edge_of(values: Array) -> float:
+    """δ, from the values of a blurred slice."""
+    sizes = np.abs(values, dtype=float)
+    return float(f"{_EDGE * (sizes @ sizes / sizes.sum() if sizes.any() else 1.0):.3g}")

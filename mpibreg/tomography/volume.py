@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _WITH_A_MARGIN = 4.0  # times as much structure passes for noise
 _DENSE = 0.75  # views for each pixel of the side
-_NO_BEST_SMOOTH = (
+NO_BEST_SMOOTH = (
     "The search for the smoothness ran to the end of its range. If the result is blurred or noisy, give --smooth."
 )
 
@@ -92,11 +92,11 @@ class Volume:
         said, rows = len(scan.notes), (scan.slices.start + slab.first, scan.slices.start + slab.last)
         context.progress("reading and correcting", 0.0)
         with context.stop.interrupting():
-            data, tally = self._corrected(calibration, beam, *rows)
+            data, tally = self.corrected(calibration, *rows)
         context.report.notes += scan.notes[said:]
         support = np.broadcast_to(beam.disc(), (slab.last - slab.first, beam.side, beam.side))
         if "support" in scan.others:
-            support = support & (_on_the_grid(scan.planes("support", *rows), beam) != 0)
+            support = support & (on_the_grid(scan.planes("support", *rows), beam.side) != 0)
         at = calibration.richest - slab.first
         shown, preview = slice(at, at + 1) if 0 <= at < len(support) else slice(0), None
         path: tuple[tuple[float, float], ...] = ()
@@ -109,7 +109,7 @@ class Volume:
             row, found = self._fitted(task, data, support, context)
             x, predicted, path = found.x, found.predicted, found.path
             if found.smooth is not None:
-                doubts = calibration.doubts + (_NO_BEST_SMOOTH,) * found.search_ran_out
+                doubts = calibration.doubts + (NO_BEST_SMOOTH,) * found.search_ran_out
                 calibration = replace(calibration, smooth=found.smooth, epsilon=found.epsilon, doubts=doubts)
         of_counts = self.whole.objective.of_counts
         fit = misfit.measure(data, predicted, scan.angles, of_counts) if predicted.size else misfit.Misfit()
@@ -127,9 +127,8 @@ class Volume:
             preview = Preview(before, misfit.in_deviations(one, predicted[:, shown], scan.angles, of_counts)[:, 0])
         return SolvedSlab(row, x.astype(self.options.precision, copy=False), calibration, path, tally, fit, preview)
 
-    def _corrected(
-        self, calibration: Calibration, beam: ParallelBeam, first: int, last: int
-    ) -> tuple[Sinograms, steps.Tally]:
+    def corrected(self, calibration: Calibration, first: int, last: int) -> tuple[Sinograms, steps.Tally]:
+        beam = calibration.beam(self.scan)
         if calibration.flaws is None:
             from mpibreg.tomography import released
 
@@ -161,7 +160,9 @@ class Volume:
         if slab.reach:
             start = np.array([planes[z] for z in range(slab.first, slab.last)])
         elif "x0" in scan.others:
-            start = _on_the_grid(scan.planes("x0", scan.slices.start + slab.first, scan.slices.start + slab.last), beam)
+            start = on_the_grid(
+                scan.planes("x0", scan.slices.start + slab.first, scan.slices.start + slab.last), beam.side
+            )
         richest = calibration.richest - slab.first
         found = solve_slab(
             SlabProblem(data, beam, settings, self.options.precision, start, bool(slab.reach), richest), context
@@ -178,8 +179,8 @@ def _projected(x: Array, beam: ParallelBeam, context: Context) -> Array:
     return ShearProjector(beam, Threads(context.threads)).forward(x.astype(np.float32)) if x.size else x
 
 
-def _on_the_grid(planes: Array, beam: ParallelBeam) -> Array:
-    more = (beam.side - planes.shape[-1]) // 2
+def on_the_grid(planes: Array, side: int) -> Array:
+    more = (side - planes.shape[-1]) // 2
     return (
         planes[:, -more:more, -more:more] if more < 0 else np.pad(planes, ((0, 0), (more, more), (more, more)), "edge")
     )

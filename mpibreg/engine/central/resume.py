@@ -62,7 +62,10 @@ def check_options(writer: Writer, settings: Settings) -> None:
         if (before := defaults[name] if before is None else before) != now[name]:
             was, wanted = (_spelled(option.flag, value) for value in (before, now[name]))
             raise InputError(f"{log} was run {was}, so it cannot be resumed {wanted}. " + _WAY_OUT.format(log=log))
-    support = settings.shown_support()
+
+
+def check_support(writer: Writer, settings: Settings) -> None:
+    support, log = settings.shown_support(), settings.options.log
     if writer.has_checkpoint and not np.array_equal(
         () if writer.support is None else writer.support, () if support is None else support
     ):

@@ -12,14 +12,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from numpy import fft
 
 from mpibreg.arrays import Array, Vector
+from mpibreg.tomography import signals
 from mpibreg.tomography.beam import gaps
 from mpibreg.tomography.cone.beam import ConeBeam
 
 _LEVELS = 11  # heights at which the axis is found
-_BLUR, _BLUR_BY_WIDTH = 1.2, 1 / 400  # the σ of the slopes: in bins, or as a part of a wide detector
+_BLUR, _BLUR_BY_WIDTH = 1.0, 1 / 400  # the σ of the slopes: in bins, or as a part of a wide detector
 _MOST_TURNS = 360  # directions in which rays are compared
 _NEAR = 3.0  # usual gaps between views, up to which a ray is interpolated between two
 _LEAST_OVERLAP = 0.06  # of the detector, between a view and its opposite
@@ -75,44 +76,38 @@ class _Match(NamedTuple):
         return np.divide(misses, energies, out=np.full(misses.shape, np.inf), where=energies > 0)
 
 
-def align(overview: Overview, beam: ConeBeam, center: float | None, slope: float | None) -> Alignment:
-    """Find what is None. The beam gives the source and the middle row."""
+def align(overview: Overview, beam: ConeBeam, slope: float | None = None) -> Alignment:
+    """The slope is found too, unless it is given. The beam gives the source and the middle row."""
     turned = replace(overview, angles=-overview.angles)
-    (own, mismatch), (other, its_mismatch) = (_fit(each, beam, center, slope) for each in (overview, turned))
+    (own, mismatch), (other, its_mismatch) = (_fit(each, beam, slope) for each in (overview, turned))
     return other._replace(reversed=True) if its_mismatch < _BETTER * min(mismatch, _POOR_MATCH) else own
 
 
-def _fit(overview: Overview, beam: ConeBeam, center: float | None, slope: float | None) -> tuple[Alignment, float]:
+def _fit(overview: Overview, beam: ConeBeam, slope: float | None) -> tuple[Alignment, float]:
     """Also the mismatch near the source's plane, where only noise is left of it if all is right."""
-    axis = Alignment((beam.bins - 1) / 2 if center is None else center, slope or 0.0)
+    axis = Alignment((beam.bins - 1) / 2, slope or 0.0, sure=False)
+    match, centers = _match(overview, beam, axis), np.arange(2 * beam.bins - 1) / 2
+    steps = math.ceil(_STEEPEST * np.ptp(match.heights) / 2) if slope is None else 0
+    slopes = axis.slope + _STEEPEST * np.arange(-steps, steps + 1) / max(steps, 1)
+    scores = np.array([match.along(centers, each) for each in slopes])
+    best = np.unravel_index(scores.argmin(), scores.shape)
+    if not scores[best] < _POOR_MATCH:
+        return axis, math.inf
+    axis = Alignment(float(centers[best[1]]), float(slopes[best[0]]))
+    axis = _tilted(overview, beam, axis) if steps else axis
     match = _match(overview, beam, axis)
-    if center is None or slope is None:
-        centers = np.arange(2 * beam.bins - 1) / 2 if center is None else np.array([center])
-        steps = (
-            0 if slope is not None else math.ceil(_STEEPEST * np.abs(match.heights).max()) * (match.heights.size > 1)
-        )
-        slopes = axis.slope + _STEEPEST * np.arange(-steps, steps + 1) / max(steps, 1)
-        scores = np.array([match.along(centers, each) for each in slopes])
-        best = np.unravel_index(scores.argmin(), scores.shape)
-        if not scores[best] < _POOR_MATCH:
-            return axis._replace(sure=center is not None), math.inf
-        axis = Alignment(float(centers[best[1]]), float(slopes[best[0]]))
-        if slope is None and steps:
-            axis = _tilted(overview, beam, axis, center is None)
-        match = _match(overview, beam, axis)
-        if center is None:
-            # The pairs of a short scan all lie one way, so the cone's error away from its plane does not average out.
-            axis = _centered(match, axis, 1.0 if beam.whole_turn else match.nearness(beam))[0]
+    # The pairs of a short scan all lie one way, so the cone's error away from its plane does not average out.
+    axis = _centered(match, axis, 1.0 if beam.whole_turn else match.nearness(beam))[0]
     return axis, float(match.along(np.array(axis.center), axis.slope, match.nearness(beam)[:, None])[0])
 
 
-def _tilted(overview: Overview, beam: ConeBeam, axis: Alignment, free_center: bool) -> Alignment:
+def _tilted(overview: Overview, beam: ConeBeam, axis: Alignment) -> Alignment:
     """Newton's steps on the levels' costs. How much the levels disagree says whether the tilt is more than chance."""
     reach = float(np.abs(overview.heights - beam.middle).max())
     step, error = _TRIAL_LEAN * max(1.0, _BLUR_BY_WIDTH * beam.bins) / reach, math.inf
     for _ in range(_MOST_STEPS):
         trials = [axis._replace(slope=axis.slope + side * step) for side in (-1, 0, 1)]
-        fits = [_centered(_match(overview, beam, trial), trial, 1.0, free_center) for trial in trials]
+        fits = [_centered(_match(overview, beam, trial), trial, 1.0) for trial in trials]
         low, here, high = (costs for _, costs in fits)
         pulls, bend = (high - low) / 2, float((low + high - 2 * here).sum())
         move = -float(np.clip(pulls.sum() / bend if bend > 0 else 2 * np.sign(pulls.sum()), -2, 2))
@@ -124,33 +119,41 @@ def _tilted(overview: Overview, beam: ConeBeam, axis: Alignment, free_center: bo
     return axis if real else axis._replace(slope=0.0)
 
 
-def _centered(match: _Match, axis: Alignment, weights: Array | float, free: bool = True) -> tuple[Alignment, Vector]:
+def _centered(match: _Match, axis: Alignment, weights: Array | float) -> tuple[Alignment, Vector]:
     """The best axis of that slope near this one, and each level's cost there.
 
     The cost is the logarithm of the mismatch, so that a level counts by how well it can match at all.
     """
-    centers = axis.center + (np.arange(-300, 301) / 100 if free else np.zeros(1))
+    centers = axis.center + np.arange(-300, 301) / 100
     places, known = 2 * (centers + axis.slope * match.heights[:, None]), match.energies > 0
     curves = np.divide(match.misses, match.energies, out=np.ones(known.shape), where=known)
-    mismatch = np.array([ndimage.map_coordinates(curve, at[None], mode="nearest") for curve, at in zip(curves, places)])
+    mismatch = _cubic(curves, places)
     # A level that shows next to nothing must not count, however well it matches.
     energies = match.energies[:, min(max(round(2 * axis.center), 0), known.shape[1] - 1)]
     costs = np.minimum(1, 10 * energies / (energies.max() or 1))[:, None] * np.log(
         np.clip(mismatch, 0, 1) + _MODEL_ERROR
     )
     best = int((costs.T * weights).sum(axis=1).argmin())
-    if free and best in (0, centers.size - 1):
+    if best in (0, centers.size - 1):
         return axis._replace(sure=False), costs[:, best]
     return axis._replace(center=float(centers[best])), costs[:, best]
+
+
+def _cubic(curves: Array, places: Array) -> Array:
+    """Each curve at its own places, by the cubic through the four nearest points."""
+    below = np.floor(places).astype(int)
+    a, b, c, d = (np.take_along_axis(curves, np.clip(below + i, 0, curves.shape[1] - 1), 1) for i in range(-1, 3))
+    t = places - below
+    return b + t * (c - b) + t * (t - 1) * ((2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)) / 6
 
 
 def _match(overview: Overview, beam: ConeBeam, axis: Alignment) -> _Match:
     """A convolution along the detector tries every axis at once."""
     heights, profiles = _levels(overview, beam, axis)
     blur = max(_BLUR, _BLUR_BY_WIDTH * beam.bins)
-    slopes = ndimage.gaussian_filter1d(profiles, blur, order=1, mode="nearest")
+    slopes = np.gradient(signals.blurred(profiles, blur), axis=2)
     rays, seen = _by_direction(slopes, overview.angles, np.arctan((np.arange(beam.bins) - axis.center) / beam.source))
-    size = fft.next_fast_len(2 * beam.bins, real=True)
+    size = signals.quick_length(2 * beam.bins)
     waves = [np.split(fft.rfft(each, size), 2, axis=-2) for each in (rays, rays**2, seen)]
     (these, those), (squares, their_squares), (own, theirs) = waves
 
@@ -159,7 +162,7 @@ def _match(overview: Overview, beam: ConeBeam, axis: Alignment) -> _Match:
 
     energies, pairs = summed(squares * theirs + their_squares * own), summed(own * theirs)
     overlap = beam.bins - np.abs(np.arange(2 * beam.bins - 1) - (beam.bins - 1))
-    usable = (overlap >= max(_LEAST_OVERLAP * beam.bins, 4 * blur)) & (pairs > beam.bins / 2)
+    usable = (overlap >= max(_LEAST_OVERLAP * beam.bins, 5 * blur)) & (pairs > beam.bins / 2)
     usable &= beam.whole_turn | (pairs > _LEAST_PAIRS * pairs.max())
     usable = usable & (energies > 1e-4 * energies.max())
     # A mirror image has the opposite slope.

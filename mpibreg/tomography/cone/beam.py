@@ -32,7 +32,8 @@ class ConeBeam:
     margin: float = 0.0  # voxels of unknowns beyond the field of view, for an object that is wider
     beyond: tuple[int, int] = (0, 0)  # slices of unknowns before the first row and after the last
     fans: bool = False
-    """Each row is a fan of its own, which crosses only its own slice."""
+    """Each row is a fan that crosses only its own slice. With an infinite source, that is a parallel beam."""
+    wide: bool = False  # the user gets all the field of view of an offset axis, and not just the detector's width
 
     @cached_property
     def whole_turn(self) -> bool:
@@ -47,7 +48,7 @@ class ConeBeam:
     @property
     def field_of_view(self) -> float:
         """The radius of the circle that the outermost rays touch."""
-        return self.half_width / math.hypot(1, self.half_width / self.source)
+        return min(self.half_width / math.hypot(1, self.half_width / self.source), NEAREST * self.source)
 
     @property
     def radius(self) -> float:
@@ -55,13 +56,15 @@ class ConeBeam:
 
     @property
     def frame_side(self) -> int:
-        """Of the slices that the user gets. An axis that is off by the usual few bins does not change it."""
-        wider = math.ceil(self.field_of_view - self.bins / 2)
-        return self.bins + 2 * wider * (wider > max(1.0, 0.02 * self.bins))
+        """Of the slices that the user gets."""
+        return self._side_around(self.field_of_view) if self.wide else self.bins
 
     @property
     def side(self) -> int:
-        return self.frame_side + 2 * max(0, math.ceil(self.radius - self.frame_side / 2 - 0.5))
+        return self._side_around(self.radius)
+
+    def _side_around(self, radius: float) -> int:
+        return self.bins + 2 * max(0, math.ceil(radius - self.bins / 2 - 0.5))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -83,6 +86,12 @@ class ConeBeam:
     def rows_seeing(self, slices: range) -> range:
         """The reverse. They may lie beyond the detector."""
         return self._spread(slices, [1 / (1 + sign * self.radius / self.source) for sign in (-1, 1)])
+
+    def rows_on_the_detector(self, slices: range) -> range:
+        """Those of `rows_seeing` that there are, or else the nearest one."""
+        rows = self.rows_seeing(slices)
+        first = min(max(rows.start, 0), self.rows - 1)
+        return range(first, max(min(rows.stop, self.rows), first + 1))
 
     def _spread(self, span: range, factors: list[float]) -> range:
         if self.fans:

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from mpibreg.arrays import Array, Vector
 from mpibreg.threads import Threads
+from mpibreg.tomography import signals
 from mpibreg.tomography.beam import gaps
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.projector_loops import TILE_LINES, empty_views, layout, project, transpose
@@ -18,19 +19,13 @@ _PIXELS_AT_A_TIME = 1 << 23  # bounds the memory that filtering takes
 _VIEWS_IN_A_TRANSFORM = 4  # so few that they stay in the cache
 
 
-def rows_needed(beam: ConeBeam, slices: range) -> range:
-    """Slices are numbered as the rows are."""
-    rows = beam.rows_seeing(slices)
-    first = min(max(rows.start, 0), beam.rows - 1)
-    return range(first, max(min(rows.stop, beam.rows), first + 1))
-
-
 def fdk(beam: ConeBeam, views: Array, slices: range, threads: Threads, softness: float = 0.0) -> Array:
-    """These slices, from line integrals (view, row, bin) of `rows_needed`. `softness` is the σ of a blur, in bins.
+    """These slices, from line integrals (view, row, bin) of `beam.rows_on_the_detector(slices)`.
 
-    The first and the last row stand in for those beyond them, which is right for an object that goes on as it ends.
+    `softness` is the σ of a blur, in bins. The first and the last row stand in for those beyond them, which is right
+    for an object that goes on as it ends.
     """
-    have, rows = rows_needed(beam, slices), beam.rows_seeing(slices)
+    have, rows = beam.rows_on_the_detector(slices), beam.rows_seeing(slices)
     picked = np.clip(np.arange(rows.start, rows.stop) - have.start, 0, len(have) - 1)
     cosines, ramp = 1 / beam.obliquity(have)[picked], _Filter(beam, softness)
     at = layout(beam, rows.start, slices.start, forward=False)
@@ -68,7 +63,7 @@ class _Filter:
         self.nearest = np.clip(np.arange(self.length) - self.before, 0, beam.bins - 1)
         outside = np.abs(np.arange(self.length) - self.before - self.nearest)
         self.fall = np.sqrt(1 - np.clip(outside / max(reach - 2 - beam.half_width, 1), 0, 1)).astype(np.float32)
-        self.size = fft.next_fast_len(2 * self.length, real=True)
+        self.size = signals.quick_length(2 * self.length)
         # The ramp is made from its kernel on the bins, since |f| sampled directly would lose the image's mean.
         distance = np.minimum(np.arange(self.size), self.size - np.arange(self.size))
         kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
@@ -79,7 +74,7 @@ class _Filter:
         wide = np.multiply(views, self.weights[which, None], dtype=np.float32)[..., self.nearest] * self.fall
         waves = fft.rfft(wide, self.size)
         waves *= self.response
-        return np.ascontiguousarray(fft.irfft(waves, self.size, overwrite_x=True)[..., : self.length])
+        return np.ascontiguousarray(fft.irfft(waves, self.size)[..., : self.length])
 
 
 def ray_weights(beam: ConeBeam) -> Array:

@@ -69,16 +69,16 @@ def rtk_fdk(scan):
 
 
 def mbirjax_recon(scan):
-    """At its defaults. Its import is not counted, and its compiling is, since each run compiles."""
+    """With the given sharpness, whose default is 1. Its import is not timed. Its compiling is, as in every run."""
     os.environ["JAX_PLATFORMS"] = "cpu"
     import mbirjax
 
     began, views, source = time.perf_counter(), scan["views"], float(scan["source"])
     np.random.seed(0)  # noqa: NPY002 (it draws its subsets from the global generator)
     model = mbirjax.ConeBeamModel(views.shape, np.radians(scan["degrees"]), 2 * source, source)
-    model.set_params(delta_det_channel=2.0, delta_det_row=2.0, verbose=0)
+    model.set_params(delta_det_channel=2.0, delta_det_row=2.0, sharpness=float(scan["sharpness"]), verbose=0)
     model.auto_set_recon_geometry()
-    weights = mbirjax.gen_weights(views, str(scan["weights"]))
+    weights = mbirjax.gen_weights(views, "transmission")
     x = np.asarray(model.recon(views, weights, logfile_path=None, print_logs=False)[0]).transpose(2, 0, 1)
     extra = (len(x) - views.shape[1]) // 2
     return {"x": x[extra : len(x) - extra], "seconds": time.perf_counter() - began, "cpu": time.process_time()}

@@ -4,7 +4,7 @@ import pytest
 from mpibreg.threads import Threads
 from mpibreg.tomography.cone.alignment import Overview, align
 from mpibreg.tomography.cone.beam import ConeBeam
-from mpibreg.tomography.cone.fdk import fdk, rows_needed
+from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.projector import ConeProjector
 from mpibreg.tomography.ellipsoids import Ellipsoid
 
@@ -89,7 +89,7 @@ def test_fdk_gives_the_level_of_a_disc_everywhere(scanner, width):
 def test_fdk_is_exact_for_a_tall_cylinder_and_the_same_slab_by_slab():
     scanner = Scanner.of(40, 48, 18, rows=24, lift=3.0)
     beam, views = beam_of(scanner), line_integrals([Ellipsoid(1.0, (0, 0, 1), (1e4, 15, 15))], scanner)
-    volume, rows = fdk(beam, views, range(24), ONE), rows_needed(beam, range(17, 21))
+    volume, rows = fdk(beam, views, range(24), ONE), beam.rows_on_the_detector(range(17, 21))
     assert np.abs(volume[:, beam.disc(11)] - 1).max() < 0.03
     np.testing.assert_allclose(fdk(beam, views[:, rows], range(17, 21), Threads(2)), volume[17:21], atol=1e-4)
 
@@ -107,7 +107,7 @@ def test_the_axis_its_tilt_and_the_sense_are_found(scanner, width, sense):
     views = line_integrals(specimen(width, 150 if scanner.rows > 8 else 1e4, 3, grains=25), scanner)
     views += np.random.default_rng(0).normal(0, 0.02, views.shape).astype("f4")
     overview = Overview(views, np.arange(float(scanner.rows)), sense * np.radians(scanner.degrees))
-    found = align(overview, beam_of(scanner), None, None)
+    found = align(overview, beam_of(scanner))
     assert found.center == pytest.approx(scanner.center, abs=0.1)
     assert np.degrees(found.slope) == pytest.approx(scanner.tilt, abs=0.15)
     assert (found.sure, found.reversed) == (True, sense < 0)

@@ -1,0 +1,41 @@
+"""A last look at a coupled result: a few bands of rows are predicted from it, and compared with what was measured."""
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.threads import Threads
+from mpibreg.tomography import misfit
+from mpibreg.tomography.cone.projector import ConeProjector
+from mpibreg.tomography.cone.region import Region
+from mpibreg.tomography.corrections.steps import Tally
+from mpibreg.tomography.misfit import Misfit
+
+_BANDS = 3  # beside the one that is shown. A wrong tilt or distance shows most in those at the ends
+
+
+def reviewed(region: Region, x: Array, threads: Threads) -> tuple[Misfit, dict[str, Array]]:
+    """The misfit, and the log's pictures for `plot`. x is the whole grid, of which only slabs are asked for."""
+    beam, bands, of_counts = region.beam, region.bands, region.volume.whole.objective.of_counts
+    shown, total, pictures = region.wanted[region.found.richest], Misfit(), {}
+    row = min(max(shown, 0), beam.rows - 1)
+    spread = ((np.arange(_BANDS) + 0.5) * bands.count // _BANDS).astype(int).tolist()
+    for number in sorted({row // bands.height, *spread}):
+        data, groups = region.band(number), number * bands.views + np.arange(bands.views)
+        start, stop = (projector := ConeProjector(beam, threads, groups)).column_range()
+        predicted = projector.columns(start, stop).matvec(np.asarray(x[start:stop], np.float32))
+        predicted = predicted.reshape(bands.views, bands.height, bands.bins)[:, : data.values.shape[1]]
+        total += misfit.measure(data, predicted, beam.angles, of_counts)
+        if number == row // bands.height and region.volume.options.log:
+            one = slice(row % bands.height, row % bands.height + 1)
+            pictures["preview/residual"] = misfit.in_deviations(
+                data.rows(one), predicted[:, one], beam.angles, of_counts
+            ).swapaxes(0, 1)
+            at = (shown - region.slices.start) * beam.side**2
+            pictures["preview/result"] = region.framed(np.reshape(x[at : at + beam.side**2], (1, beam.side, beam.side)))
+            pictures["preview/before"] = region.framed(region.quickly(range(shown, shown + 1), threads))
+    return total, pictures
+
+
+def tally_of(region: Region) -> Tally:
+    """Nothing, if this process has not corrected every row, as when it resumes a run."""
+    return sum(region.tallies.values(), Tally()) if len(region.tallies) == region.bands.count else Tally()

@@ -1,0 +1,97 @@
+"""A text header of `key=value` lines under `[section]`, and the numbered images beside it."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpibreg.errors import InputError
+from mpibreg.formats.series import open_series
+from mpibreg.formats.stored import InMemory, Stored
+
+_LONGEST = 1 << 20  # bytes that are read; a real header has a few thousand
+
+
+@dataclass(frozen=True)
+class Header:
+    """The entries of one section. Scanners' programs differ in the case of the keys and in their spaces."""
+
+    path: Path
+    entries: dict[str, str]
+
+    @classmethod
+    def read(cls, path: Path, section: str) -> "Header":
+        with path.open("rb") as file:
+            content = file.read(_LONGEST)
+        try:
+            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("latin-1")
+        entries, inside = {}, False
+        for line in map(str.strip, text.splitlines()):
+            if line.startswith("["):
+                inside = _plain(line) == _plain(f"[{section}]")
+            elif inside and "=" in line:
+                key, value = line.split("=", 1)
+                entries[_plain(key)] = value.strip()
+        return cls(path, entries)
+
+    def text(self, key: str) -> str:
+        return self.entries.get(_plain(key), "")
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if not (text := self.text(key)):
+            if default is None:
+                raise InputError(f"{self.path} has no {key}. Name its images instead, and give the geometry by flags.")
+            return default
+        try:
+            value = float(text.replace(",", "."))  # Windows writes numbers in the user's own language
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f"{self.path}: {key} is {text!r}, which is not a number.")
+        return value
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        if (value := self.number(key, default)) <= 0:
+            raise InputError(f"{self.path}: {key} is {value:g}, but it must be above 0.")
+        return value
+
+    def level(self, value: float) -> Stored:
+        """A flat field for images that the scanner has evened out."""
+        return InMemory(f"the white level of {self.path}", np.array([value]))
+
+    def images(self, folder: Path, prefix: str, count: int, shape: tuple[int, int]) -> Stored:
+        """The first `count` of those named by the prefix and a number. A scan often ends with a view to spare."""
+        pattern = re.compile(re.escape(prefix) + r"(\d+)\.tiff?", re.IGNORECASE)
+        matches = (pattern.fullmatch(path.name) for path in (folder.iterdir() if folder.is_dir() else ()))
+        found = {int(match[1]): str(folder / match[0]) for match in matches if match}
+        if not found:
+            raise InputError(
+                f"{self.path} goes with images named {folder / prefix}0001.tif and so on, but there are none."
+            )
+        # Numbers begin at 0 or at 1. If any is missing, the later views would get the wrong angles.
+        first = min(min(found), 1)
+        if (absent := next((each for each in range(first, first + count) if each not in found), None)) is not None:
+            raise InputError(
+                f"{self.path} lists {count:,} views, but number {absent} of {folder / prefix}*.tif is missing."
+            )
+        views = open_series([found[first + each] for each in range(count)], "data", str(self.path))
+        if views.shape[-2:] != shape:
+            raise InputError(
+                f"{self.path} describes images of {shape[0]} × {shape[1]} pixels, but {found[first]} has "
+                f"{' × '.join(map(str, views.shape[-2:]))}. Name the images instead, and give the geometry by flags."
+            )
+        return views
+
+
+def named(path: Path, suffix: str) -> Path | None:
+    """The file itself if it has that suffix, or the only such file in a folder."""
+    found = [each for each in (path.iterdir() if path.is_dir() else [path]) if each.suffix.lower() == suffix]
+    return found[0] if len(found) == 1 else None
+
+
+def _plain(key: str) -> str:
+    return "".join(key.lower().split())

@@ -1,0 +1,45 @@
+"""Nikon's .xtekct header and its TIFF files."""
+
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from mpibreg.errors import InputError
+from mpibreg.tomography.cone.scanners.header import Header, named
+from mpibreg.tomography.raw import Angles, Raw, Setup
+
+_MILLIMETRES = {"": 1.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "cm": 10.0, "m": 1e3}
+_SQUARE = 1e-3  # the most that a pixel's sides may differ by
+_LEVEL = 0.5  # degrees that the axis may lean towards the source
+
+
+def read(path: Path, part: str | None) -> Raw | None:
+    """The axis is left to be found, since the header has zeros until the vendor's program has looked for it."""
+    if not (file := named(path, ".xtekct")):
+        return None
+    header = Header.read(file, "XTekCT")
+    if (unit := _MILLIMETRES.get(header.text("Units").lower())) is None:
+        raise InputError(f"{file}: Units is {header.text('Units')!r}, which is none of mm, um, cm and m.")
+    pixel = header.positive("DetectorPixelSizeX")
+    if abs(header.positive("DetectorPixelSizeY", pixel) / pixel - 1) > _SQUARE:
+        raise InputError(f"{file} has pixels that are not square. Resample its images, and give the geometry by flags.")
+    if abs(lean := header.number("ObjectTilt", 0.0)) > _LEVEL:
+        raise InputError(
+            f"{file} has an ObjectTilt of {lean:g}°, as in laminography. The axis must be square to the beam."
+        )
+    rows, bins, count = (int(header.positive(key)) for key in ("DetectorPixelsY", "DetectorPixelsX", "Projections"))
+    # The folder may be named as it was on the scanner's own computer.
+    given = PureWindowsPath(header.text("InputFolderName"))
+    folders = (file.parent.joinpath(*given.parts), file.parent / given.name, file.parent)
+    prefix = (header.text("Name") or file.stem) + (header.text("InputSeparator") or "_")
+    views = header.images(next(filter(Path.is_dir, folders)), prefix, count, (rows, bins))
+    # As the images are stored, the side that faces the source moves towards the higher bins.
+    degrees = -(header.number("InitialAngle", 0.0) + header.number("AngularStep") * np.arange(count))
+    setup = Setup(
+        pixel_size=unit * pixel,
+        source_axis=unit * header.positive("SrcToObject"),
+        source_detector=unit * header.positive("SrcToDetector"),
+        middle_row=(rows - 1) / 2 + header.number("DetectorOffsetY", 0.0) / pixel,
+    )
+    flat, angles = header.level(header.positive("WhiteLevel")), Angles(str(file), degrees, "degrees", either_sense=True)
+    return Raw(views, flat, angles=angles, setup=setup, files=(file, *views.files))

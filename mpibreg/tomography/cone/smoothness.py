@@ -1,0 +1,72 @@
+"""δ and β for a coupled scan. They are found on a few rows, taken as a stack of fans, before the workers begin."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.engine.outcome import Observer
+from mpibreg.methods.rounds import STEPS
+from mpibreg.model.roughness import Huber
+from mpibreg.threads import Threads
+from mpibreg.tomography import search
+from mpibreg.tomography.calibration import Calibration
+from mpibreg.tomography.cone.beam import ConeBeam
+from mpibreg.tomography.cone.fdk import fdk
+from mpibreg.tomography.cone.lanes import LANES
+from mpibreg.tomography.cone.projector import ConeProjector
+from mpibreg.tomography.cone.region import START_SOFTNESS, whole_beam
+from mpibreg.tomography.fit import Effort, Prior
+from mpibreg.tomography.survey import EDGE_SOFTNESS, edge_of
+from mpibreg.tomography.volume import NO_BEST_SMOOTH, Volume
+
+
+class _Fans:
+    """The projector, as the search takes it."""
+
+    def __init__(self, beam: ConeBeam, threads: Threads) -> None:
+        self.beam, self.threads, self.angles = beam, threads, beam.angles
+
+    def forward(self, volume: Array, views: Array) -> Array:
+        projected = ConeProjector(self.beam, self.threads, views).matvec(volume.ravel())
+        return projected.reshape(views.size, self.beam.rows, self.beam.bins)
+
+    def back(self, sinogram: Array, views: Array) -> Array:
+        return ConeProjector(self.beam, self.threads, views).rmatvec(sinogram.ravel()).reshape(self.beam.shape)
+
+    def start(self, sinogram: Array, softness: float = START_SOFTNESS) -> Array:
+        return fdk(self.beam, sinogram, range(self.beam.rows), self.threads, softness)
+
+
+def with_smoothness(
+    volume: Volume, found: Calibration, row: int, threads: Threads, observer: Observer
+) -> tuple[Calibration, dict[float, float]]:
+    """From the rows about that one, with the loss at each β that was tried. Other penalties are left to the engine."""
+    scan, wants_edge = volume.scan, volume.wants_edge and found.edge is None
+    is_huber = volume.whole.objective.of_squares and isinstance(volume.whole.objective.roughness, Huber)
+    if not (wants_edge or (volume.whole.tuned and is_huber)):
+        return found, {}
+    count = min(LANES, scan.rows)  # a vector's worth costs no more than one
+    first = min(max(row - count // 2, 0), scan.rows - count)
+    data, fans = (
+        volume.corrected(found, first, first + count)[0],
+        _Fans(whole_beam(volume, found).as_fans(count), threads),
+    )
+    values, weights = np.asarray(data.filled(), np.float32), np.asarray(data.weights, np.float32)
+    if wants_edge:
+        blurred = fans.start(values, EDGE_SOFTNESS).mean(axis=0)
+        found = replace(found, edge=edge_of(blurred[fans.beam.disc(fans.beam.field_of_view)]))
+    edge = found.edge or volume.options.edge
+    if not (volume.whole.tuned and is_huber and math.isfinite(edge)):
+        return found, {}
+
+    def goes_on(effort: Effort) -> bool:
+        usual = search.USUAL_ROUNDS * STEPS
+        observer.stage("choosing the smoothness", effort.steps / max(usual, effort.steps + STEPS // 4))
+        return True
+
+    prior = Prior(edge, fans.beam.unknowns, volume.options.nonnegative)
+    choice = search.search(fans, values, weights, fans.start, prior, threads, Effort(goes_on))
+    doubts = found.doubts + (NO_BEST_SMOOTH,) * choice.ran_out
+    return replace(found, smooth=float(f"{choice.smooth:.4g}") or None, doubts=doubts), choice.path

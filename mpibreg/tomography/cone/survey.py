@@ -1,0 +1,116 @@
+"""A first look at a fan or a cone: its flaws, its axis, which way it turned, and how far the object reaches."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpibreg.arrays import Array
+from mpibreg.engine.outcome import Observer
+from mpibreg.tomography import extent, signals
+from mpibreg.tomography.calibration import axis_of, in_own_pixels
+from mpibreg.tomography.cone.alignment import Overview, align
+from mpibreg.tomography.cone.beam import ConeBeam
+from mpibreg.tomography.cone.calibration import ConeCalibration, nominal_beam
+from mpibreg.tomography.corrections import steps
+from mpibreg.tomography.corrections.rings import stripes
+from mpibreg.tomography.corrections.tilt import Axis
+from mpibreg.tomography.scan import Scan
+from mpibreg.tomography.sinograms import in_turn
+
+_MOST_ROWS, _MOST_VIEWS = 64, 720  # of the overview
+_PIXELS_AT_A_TIME = 1 << 23
+_OTHER_AXIS = (0.6, 0.001)  # how far a given axis may be from the one that is found: in bins, or a part of the detector
+_OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
+_TALL = 0.03  # of the highest line integrals: what the outermost row sees of an object that goes on beyond it
+_ENOUGH_DETAIL = 0.5  # of the most that any row has
+_LIKELY_CAUSES = (
+    "Likely causes are a wrong axis (--center, --tilt), wrong angles (--angles), wrong distances (--source-detector, "
+    "--pixel-size, --middle-row), a beam that hardens in the sample, or a sample that moved."
+)
+
+
+def survey(scan: Scan, observer: Observer) -> tuple[ConeCalibration, int]:
+    """Also the row nearest the source's plane that shows enough of the object to choose β on."""
+    beam = nominal_beam(scan)
+    observer.stage("looking for flaws", math.nan)
+    flaws = steps.find_flaws(scan)
+    overview = _overview(scan, flaws, beam, observer)
+    found = _aligned(scan, overview, beam, flaws)
+    beam, values = found.cone(scan), overview.values[in_turn(overview.angles)]
+    if scan.is_correctable:
+        values = values - stripes(values, np.sort(overview.angles), found.axis.center)
+    ends, offset = extent.seen_at_the_ends(values), beam.half_width - scan.bins / 2
+    # Over a whole turn, what one end misses the other sees, so only the far one counts.
+    cut_off = max(ends) if offset < 1 else ends[beam.center < scan.bins / 2]
+    body = extent.body_radius(values, beam.center, beam.half_width) if cut_off and scan.is_correctable else 0.0
+    coarse = signals.block_means(values, max(1, scan.bins // 32))
+    detail = np.abs(np.diff(coarse, axis=2)).mean(axis=(0, 2))
+    shown = overview.heights[detail >= _ENOUGH_DETAIL * detail.max()]
+    row = round(float(shown[np.abs(shown - beam.middle).argmin()]))
+    return replace(
+        found,
+        margin=extent.margin(cut_off, scan.bins),
+        richest=int(np.clip(row - scan.slices.start, 0, len(scan.slices) - 1)),
+        wide=offset > _OFFSET * scan.bins or (offset >= 1 and any(ends)),
+        body_radius=body,
+        cut_off=cut_off,
+        tall=(_is_tall(coarse, 0), _is_tall(coarse, -1)),
+    ), row
+
+
+def _is_tall(coarse: Array, end: int) -> bool:
+    return bool(signals.running_mean(coarse[:, end], len(coarse) // 24, 0).max() > _TALL * np.quantile(coarse, 0.99))
+
+
+def _overview(scan: Scan, flaws: steps.Flaws, beam: ConeBeam, observer: Observer) -> Overview:
+    """Of the whole detector, unless the axis is given and only some slices are wanted."""
+    known = scan.setup.center is not None and scan.setup.tilt is not None
+    rows = replace(beam, margin=scan.bins).rows_on_the_detector(scan.slices) if known else range(scan.rows)
+    height = -(-len(rows) // _MOST_ROWS)
+    step = height * max(1, _PIXELS_AT_A_TIME // (height * scan.bins * scan.angles.size))
+    views = np.delete(np.arange(scan.angles.size), list(flaws.bad_views))
+    views = views[np.argsort(scan.angles[views], kind="stable")][:: -(-views.size // _MOST_VIEWS)]
+    parts, heights = [], []
+    for first in rows[::step]:
+        observer.stage("finding the axis", (first - rows.start) / len(rows))
+        last = min(first + step, rows.stop)
+        values = steps.corrected(scan, flaws, Axis(beam.center), first, last, rings=False)[0].filled()
+        for at in range(0, last - first, height):
+            parts.append(values[views, at : at + height].mean(axis=1))
+            heights.append(first + (at + min(at + height, last - first) - 1) / 2)
+    return Overview(np.stack(parts, axis=1), np.array(heights), scan.angles[views])
+
+
+def _aligned(scan: Scan, overview: Overview, beam: ConeBeam, flaws: steps.Flaws) -> ConeCalibration:
+    """An axis that is given is checked against the one that the views show."""
+    center, tilt = scan.setup.center, scan.setup.tilt if scan.is_correctable else 0.0
+    seen = align(overview, beam, None if tilt is None else math.tan(math.radians(tilt)))
+    shown, own_tilt = in_own_pixels(
+        Axis(seen.center + seen.slope * ((scan.rows - 1) / 2 - beam.middle), seen.slope), scan
+    )
+    axis = axis_of(round(shown, 2) if center is None else center, round(own_tilt, 3) if tilt is None else tilt, scan)
+    doubts = list(flaws.doubts)
+    if center is None and not seen.sure:
+        doubts.append(
+            f"The rotation axis is unsure, and is taken at bin {shown:.2f}. If edges are doubled, give --center."
+        )
+    allowed = scan.options.bin * max(_OTHER_AXIS[0], _OTHER_AXIS[1] * scan.bins)
+    if center is not None and seen.sure and abs(center - shown) > allowed:
+        doubts.append(f"The views show the rotation axis at bin {shown:.2f}, not {center:g}. Try --center {shown:.2f}.")
+    # A vendor's header does not say which way is positive, and scanners of one make differ in it.
+    may_turn = bool(scan.raw.angles and scan.raw.angles.either_sense)
+    if seen.reversed:
+        doubts.append(_other_sense(scan, may_turn))
+    found = ConeCalibration(axis, flaws, 0.0, None, 0, cause=_LIKELY_CAUSES, doubts=tuple(doubts))
+    return replace(found, reversed=seen.reversed and may_turn)
+
+
+def _other_sense(scan: Scan, is_taken: bool) -> str:
+    said = "The views fit the opposite sense of rotation better"
+    if is_taken:
+        return f"{said} than the one that is usual for {scan.name}, so that is used. To overrule it, give --angles."
+    degrees = np.degrees(scan.angles)
+    if not np.allclose(np.diff(degrees), degrees[1] - degrees[0], rtol=1e-3):
+        return f"{said}. Give --angles with the opposite signs."
+    return f"{said}. Try --angles={0 - degrees[0]:g}:{degrees[-2] - 2 * degrees[-1]:g}."
