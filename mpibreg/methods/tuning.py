@@ -57,8 +57,9 @@ def completed(guess: Guess, objective: Objective, totals: Totals) -> Guess:
 class Path:
     """It walks downhill in the held-out loss, and ends between the best point and its two neighbours."""
 
-    def __init__(self, guess: Guess, points: dict[float, float]) -> None:
-        self.first, self.least = guess
+    def __init__(self, guess: Guess, points: dict[float, float], upwards: bool = False) -> None:
+        """The second point is above the first if it is to go `upwards`, and otherwise below it."""
+        (self.first, self.least), self.upwards = guess, upwards
         self.points = points
         """The held-out loss at each β so far."""
 
@@ -71,7 +72,8 @@ class Path:
         """None once the path has ended."""
         betas = sorted(self.points)
         if len(betas) < 2:
-            return betas[0] * _RATIO ** (-1 if betas[0] > _RATIO * self.least else 1) if betas else self.first
+            up = self.upwards or self.first <= _RATIO * self.least
+            return betas[0] * _RATIO ** (1 if up else -1) if betas else self.first
         best = min(betas, key=self.points.__getitem__)
         if len(betas) >= _MOST_POINTS or best not in (betas[0], betas[-1]):
             return None

@@ -72,8 +72,9 @@ class Fit:
         prior: Prior,
         threads: Threads,
         views: Array | None = None,
+        most_subsets: int = MOST_SUBSETS,
     ) -> None:
-        self.projector, self.prior, self.threads = projector, prior, threads
+        self.projector, self.prior, self.threads, self.most_subsets = projector, prior, threads, most_subsets
         self.views = np.arange(len(values)) if views is None else views
         self.values, self.weights = (
             np.asarray(each if views is None else each[views], np.float32) for each in (values, weights)
@@ -84,14 +85,17 @@ class Fit:
         """AᵀWA times ones, which lies above that matrix since no entry is negative."""
 
     def solve(
-        self, start: Array, beta: float, tol: float, effort: Effort, is_close: bool = False
+        self, start: Array | Point, beta: float, tol: float, effort: Effort, is_close: bool = False
     ) -> tuple[Point, bool]:
-        """The best point, and whether it has settled. A start that `is_close` to the minimum saves a round."""
-        x = self._admitted(start)
+        """The best point, and whether it has settled. A start that `is_close` to the minimum saves a round.
+
+        A `Point` must come from this fit, at any β, and saves a projection.
+        """
+        x, predicted = (start.x.copy(), start.predicted) if isinstance(start, Point) else (self._admitted(start), None)
         del start
         sizes, rounds = self._step_sizes(x, beta, effort), self._rounds()
         # A rough start's gradient is soon out of date, so the first round does as well without it.
-        best, ahead, is_anchor = self.evaluate(x.copy(), beta, effort), x.copy(), is_close
+        best, ahead, is_anchor = self.evaluate(x.copy(), beta, effort, predicted), x.copy(), is_close
         effort.values.append((effort.passes, best.value))
         while rounds.setbacks < _MOST_SETBACKS:
             steps_before, subsets = effort.steps, rounds.subsets
@@ -114,9 +118,10 @@ class Fit:
                 break
         return best, True
 
-    def evaluate(self, x: Array, beta: float, effort: Effort) -> Point:
-        predicted, edge = self.projector.forward(x, self.views), np.float32(self.prior.edge)
-        effort.passes += 0.5
+    def evaluate(self, x: Array, beta: float, effort: Effort, known: Array | None = None) -> Point:
+        """`known` is Ax."""
+        predicted, edge = self.projector.forward(x, self.views) if known is None else known, np.float32(self.prior.edge)
+        effort.passes += 0.5 * (known is None)
 
         def misfit(span: tuple[int, int]) -> float:
             residuals = np.subtract(predicted[slice(*span)], self.values[slice(*span)], dtype=float)
@@ -161,7 +166,7 @@ class Fit:
         self.threads.map(lambda span: fit_loops.step(*span, arrays, self.ends, numbers), _lines(arrays[0]))
 
     def _rounds(self) -> Rounds:
-        return Rounds(min(max(self.views.size // GROUPS_IN_A_SUBSET, 1), MOST_SUBSETS))
+        return Rounds(min(max(self.views.size // GROUPS_IN_A_SUBSET, 1), self.most_subsets))
 
     def _admitted(self, start: Array) -> Array:
         x = np.array(start, np.float32, order="C")

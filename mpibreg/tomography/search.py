@@ -3,7 +3,6 @@
 Whole views are held out, since a detector's blur ties the noise of neighbouring pixels together, but not that of views.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from mpibreg.arrays import Array, Vector
 from mpibreg.methods.tuning import FOLDS, Guess, Path
 from mpibreg.threads import Threads
-from mpibreg.tomography.fit import Effort, Fit, Prior, Views
+from mpibreg.tomography.fit import Effort, Fit, Point, Prior, Views
 
 USUAL_ROUNDS = 7
 """For three points of the path."""
@@ -28,6 +27,7 @@ _SECOND_DIFFERENCES = 1.65  # their median size, in standard deviations of the n
 _MEDIAN_SIZE = 0.675  # of a normal number
 _OUTLYING = 10.0  # standard deviations, beyond which a residual counts by its size and not by its square
 _TOL = 0.5  # a point of the path needs far less accuracy than the answer
+_MOST_SUBSETS = 64  # small subsets add about 1% to the error, which is the same at each point
 _FEWEST_VIEWS = 4  # with fewer, none can be spared
 
 
@@ -72,22 +72,21 @@ def search(
     # The start must not know the held-out views either, or the β that changes it least would win.
     blind = np.array(values, np.float32)
     blind[unseen] = (blind[in_turn[places - 1]] + blind[in_turn[places + 1]]) / 2
-    fit, path, starts = Fit(projector, values, weights, prior, threads, seen), Path(first, {}), {math.nan: start(blind)}
+    # The guess is seldom too high, and a large object does best with twice as much.
+    fit, path = Fit(projector, values, weights, prior, threads, seen, _MOST_SUBSETS), Path(first, {}, upwards=True)
+    best: Array | Point = start(blind)
+    del blind
     factors, limit = np.sqrt(weights[unseen], dtype=float), 0.0
     while (beta := path.next()) and effort.goes_on(effort):
-        nearest = min(starts, key=lambda other: abs(math.log(other / beta)))
-        x = fit.solve(starts[nearest], beta, _TOL, effort, is_close=bool(path.points))[0].x
-        starts = {other: starts[other] for other in path.points if other in _ends(path)} | {beta: x}
-        sizes = np.abs(factors * (projector.forward(x, unseen) - values[unseen]))[factors > 0]
+        point = fit.solve(best, beta, _TOL, effort, is_close=bool(path.points))[0]
+        sizes = np.abs(factors * (projector.forward(point.x, unseen) - values[unseen]))[factors > 0]
         limit = limit or _OUTLYING * max(float(np.median(sizes)) / _MEDIAN_SIZE, float(sizes.mean()))
         clipped = np.minimum(sizes, limit)
         path.points[beta] = float(clipped @ (sizes - clipped / 2))
+        if path.points[beta] == min(path.points.values()):  # the path always goes on from its best point
+            best = point
     rays = np.count_nonzero(factors)
     trust = rays / (rays + _TELLING) if path.points else 0.0
     smooth = first.first * ((path.choice() if path.points else 1.0) / first.first) ** trust
     # Where the views leave much of x open, no view can tell how well that part is filled in.
     return Choice(_MARGIN * max(smooth, first.first * is_cut_off), path.points, path.ran_out())
-
-
-def _ends(path: Path) -> tuple[float, float]:
-    return min(path.points), max(path.points)
