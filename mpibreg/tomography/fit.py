@@ -51,6 +51,14 @@ class Point(NamedTuple):
 
 
 @dataclass
+class _Motion:
+    """Each step makes a new point ahead, and only this holds the old one, so that it is freed at once."""
+
+    x: Array
+    ahead: Array
+
+
+@dataclass
 class Effort:
     """What a solve has taken so far. `goes_on` is asked before each step, and may report progress."""
 
@@ -81,8 +89,11 @@ class Fit:
         )
         self.in_turn = np.argsort(projector.angles[self.views] % np.pi, kind="stable")
         self.ends = tuple(_NO_PLANE if end is None else np.ascontiguousarray(end, np.float32) for end in prior.ends)
-        self.bound: Array | None = None
-        """AᵀWA times ones, which lies above that matrix since no entry is negative."""
+        self.kept_bound: Array | None = None
+
+    def prepare(self, shape: tuple[int, ...], effort: Effort) -> None:
+        """Before several solves for an x of this shape. It saves each a pass, and costs the memory of one x."""
+        self.kept_bound = self._bound(shape, effort)
 
     def solve(
         self, start: Array | Point, beta: float, tol: float, effort: Effort, is_close: bool = False
@@ -95,13 +106,11 @@ class Fit:
         del start
         sizes, rounds = self._step_sizes(x, beta, effort), self._rounds()
         # A rough start's gradient is soon out of date, so the first round does as well without it.
-        best, ahead, is_anchor = self.evaluate(x.copy(), beta, effort, predicted), x.copy(), is_close
+        best, motion, is_anchor = self.evaluate(x.copy(), beta, effort, predicted), _Motion(x, x.copy()), is_close
         effort.values.append((effort.passes, best.value))
         while rounds.setbacks < _MOST_SETBACKS:
             steps_before, subsets = effort.steps, rounds.subsets
-            ahead = self._round(
-                x, ahead, best if is_anchor else None, sizes, beta, subsets, rounds.next_round(), effort
-            )
+            self._round(motion, best if is_anchor else None, sizes, beta, subsets, rounds.next_round(), effort)
             if effort.steps == steps_before:
                 return best, False
             new, done, is_anchor = self.evaluate(x, beta, effort), rounds.steps / STEPS, True
@@ -111,7 +120,7 @@ class Fit:
                 best = new._replace(x=best.x)
                 effort.values.append((effort.passes, best.value))
             else:
-                x[:] = ahead[:] = best.x
+                x[:] = motion.ahead[:] = best.x
             if effort.steps - steps_before < STEPS:
                 return best, False
             if done >= USUAL_ROUNDS - is_close and change <= _STILL * tol * best.value:
@@ -133,19 +142,17 @@ class Fit:
 
     def _round(
         self,
-        x: Array,
-        ahead: Array,
+        motion: _Motion,
         anchor: Point | None,
         sizes: Array,
         beta: float,
         subsets: int,
         steps: list[Step],
         effort: Effort,
-    ) -> Array:
-        """Move x in place, and return the new point ahead of it."""
+    ) -> None:
         projector, least = self.projector, 0.0 if self.prior.nonnegative else -np.inf
         if anchor is None or subsets == 1:
-            known, at_anchor = self.values, np.zeros_like(x)
+            known, at_anchor = self.values, np.zeros_like(motion.x)
         else:
             known, slopes = anchor.predicted, anchor.predicted - self.values
             at_anchor = projector.back(np.multiply(slopes, self.weights, out=slopes), self.views)
@@ -155,12 +162,11 @@ class Fit:
             if not effort.goes_on(effort):
                 break
             rows = self.in_turn[subset::subsets]
-            slopes = (projector.forward(ahead, self.views[rows]) - known[rows]) * self.weights[rows]
+            slopes = (projector.forward(motion.ahead, self.views[rows]) - known[rows]) * self.weights[rows]
             change, part = projector.back(slopes, self.views[rows]), rows.size / self.views.size
             numbers = np.array([1 / part, beta, self.prior.edge, momentum, length, least], np.float32)
-            self._step((x, ahead, change, at_anchor, sizes), numbers)
-            ahead, effort.steps, effort.passes = change, effort.steps + 1, effort.passes + part
-        return ahead
+            self._step((motion.x, motion.ahead, change, at_anchor, sizes), numbers)
+            motion.ahead, effort.steps, effort.passes = change, effort.steps + 1, effort.passes + part
 
     def _step(self, arrays: tuple[Array, ...], numbers: Array) -> None:
         self.threads.map(lambda span: fit_loops.step(*span, arrays, self.ends, numbers), _lines(arrays[0]))
@@ -174,13 +180,16 @@ class Fit:
             x *= self.prior.support
         return np.maximum(x, 0, out=x) if self.prior.nonnegative else x
 
+    def _bound(self, shape: tuple[int, ...], effort: Effort) -> Array:
+        """AᵀWA times ones, which lies above that matrix since no entry is negative."""
+        lengths = self.projector.forward(np.ones(shape, np.float32), self.views)
+        effort.passes += 1
+        return self.projector.back(np.multiply(lengths, self.weights, out=lengths), self.views)
+
     def _step_sizes(self, x: Array, beta: float, effort: Effort) -> Array:
-        if self.bound is None:
-            lengths = self.projector.forward(np.ones_like(x), self.views)
-            self.bound = self.projector.back(np.multiply(lengths, self.weights, out=lengths), self.views)
-            effort.passes += 1
+        bound = self._bound(x.shape, effort) if self.kept_bound is None else self.kept_bound
         across = min(2, len(x) - 1 + sum(end is not None for end in self.prior.ends))
-        sizes = step_sizes(self.bound, 2 * float(beta) * (4 + across))  # twice β for each neighbour
+        sizes = step_sizes(bound, 2 * float(beta) * (4 + across))  # twice β for each neighbour
         if self.prior.support is not None:
             sizes *= self.prior.support
         return sizes

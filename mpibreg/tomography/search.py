@@ -74,8 +74,10 @@ def search(
     blind[unseen] = (blind[in_turn[places - 1]] + blind[in_turn[places + 1]]) / 2
     # The guess is seldom too high, and a large object does best with twice as much.
     fit, path = Fit(projector, values, weights, prior, threads, seen, _MOST_SUBSETS), Path(first, {}, upwards=True)
-    best: Array | Point = start(blind)
-    del blind
+    rough = start(blind)
+    fit.prepare(rough.shape, effort)
+    best: Array | Point = rough
+    del blind, rough
     factors, limit = np.sqrt(weights[unseen], dtype=float), 0.0
     while (beta := path.next()) and effort.goes_on(effort):
         point = fit.solve(best, beta, _TOL, effort, is_close=bool(path.points))[0]
@@ -85,6 +87,7 @@ def search(
         path.points[beta] = float(clipped @ (sizes - clipped / 2))
         if path.points[beta] == min(path.points.values()):  # the path always goes on from its best point
             best = point
+        del point
     rays = np.count_nonzero(factors)
     trust = rays / (rays + _TELLING) if path.points else 0.0
     smooth = first.first * ((path.choice() if path.points else 1.0) / first.first) ** trust

@@ -31,7 +31,7 @@ from mpibreg.tomography.sinograms import Sinograms
 
 _SOFTNESS = 0.7  # bins: the blur of the start, which takes out most of the noise that smoothing will
 _SINGLE_RANGE = 1e13  # within this factor of 1, single precision holds the products of line integrals and weights
-_BYTES = (32, 24)  # that the quick solver needs for a voxel, and for a ray
+_BYTES = (28, 24)  # that the quick solver needs for a voxel, and for a ray
 _SEARCHED_VOXELS, _SEARCHED_SLICES = 300_000, (2, 8)  # enough to tell one β from the next, and to feel the next slice
 
 

@@ -1,5 +1,7 @@
 """The quick projector, its filter and the quick solver, against closed forms and SciPy."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -100,6 +102,31 @@ def test_the_default_accuracy_takes_few_passes():
     )
     assert quick.steps == 3 * rounds.STEPS and quick.passes < 9 < long.passes
     assert found.value < 1.005 * best.value
+
+
+def test_a_solve_from_an_earlier_point_saves_a_projection_and_changes_nothing():
+    beam, values, _ = shot(60, 40, 2, 0.03)
+    solver = fit.Fit(ShearProjector(beam, ONE), values, np.ones(values.shape), fit.Prior(1e-3, beam.disc()), ONE)
+    earlier, (plain, quick) = (
+        solver.solve(np.zeros((2, 40, 40)), 100.0, 0.5, fit.Effort())[0],
+        (fit.Effort(), fit.Effort()),
+    )
+    expected = solver.solve(earlier.x, 300.0, 0.5, plain, is_close=True)[0]
+    solver.prepare(earlier.x.shape, fit.Effort())
+    found = solver.solve(earlier, 300.0, 0.5, quick, is_close=True)[0]
+    assert (found.x == expected.x).all() and found.value == expected.value
+    assert quick.passes == pytest.approx(plain.passes - 1.5)
+
+
+def test_a_solve_holds_six_volumes():
+    beam, values, _ = shot(28, 256, 8)
+    solver = fit.Fit(ShearProjector(beam, ONE), values, np.ones(values.shape), fit.Prior(1e-3, beam.disc()), ONE)
+    start = solver.solve(np.zeros((8, 256, 256)), 100.0, 0.5, fit.Effort(lambda effort: effort.steps < 1))[0].x
+    tracemalloc.start()
+    solver.solve(start, 100.0, 0.5, fit.Effort(lambda effort: effort.steps < 3), is_close=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 7 * start.nbytes
 
 
 @pytest.mark.parametrize("flaw", ["none", "blurred noise", "outliers"])

@@ -14,13 +14,14 @@ from algotom.prep.removal import remove_stripe_based_sorting
 from skimage.transform import iradon
 
 import mpibreg
-from mpibreg.runlog.reader import rows_of
+from mpibreg.runlog.reader import records
 from mpibreg.threads import Threads
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.corrections import fields, rings
 from mpibreg.tomography.ellipsoids import exposed, line_integrals, sampled, specimen
 from mpibreg.tomography.projector import Projector
 from mpibreg.tomography.shear import ShearProjector
+from mpibreg.tomography.volume import SlabRow
 
 from bench.common import CORES, interleaved, python, spread, table
 
@@ -169,7 +170,7 @@ def _memory(slices, folder, side=512):
     output = python(3, "-m", "bench.measured", *words)
     peaks = {int(line.split()[1]): float(line.split()[2]) for line in output.splitlines() if line.startswith("peak")}
     with mpibreg.open_run(folder / "tall.log.h5") as log:
-        thickest = max(last - first for first, last, *_ in rows_of(log, "slabs"))
+        thickest = max(row.last - row.first for row in records(log, "slabs", SlabRow))
     central, worker = peaks.pop(0), max(peaks.values())
     sizes = (4e-6 * side**2 * slices, central, worker, thickest, 1e6 * worker / (thickest * side**2))
     return f"{side}² × {slices}", *(f"{size:.0f}" for size in sizes)
