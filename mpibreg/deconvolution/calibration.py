@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from mpibreg.deconvolution import psf
 from mpibreg.deconvolution.camera import Camera, Levels, floor_of, noise_zero
@@ -25,6 +26,8 @@ _NARROWER, _MOST_NARROWINGS = 0.92, 5
 # The strain from which a PSF is too wide, and that under which it is narrow enough again. Points and lines on a sky
 # are sharper by nature than edges are. About one in a hundred scenes with the right PSF passes the first.
 _STRAINS_ON_A_SKY, _STRAINS = (0.68, 0.55), (0.55, 0.42)
+_RISES_OF_POINTS = (-0.1, -0.04)  # the same for the steepening of their spectrum. A PSF that is 12% too wide has -0.2
+_FLAT, _ROUND = 0.35, 0.6  # the most exponent, and the least roundness, of a scene of point sources
 _FEWEST_FREEDOMS = 100  # resolved numbers in a frame, below which its strain is mostly chance
 _SAME_SCENE = 1.6  # the factor within which a frame's β and noise count as those of its channel's first frame
 _SKY_OF_POINTS = 1.0  # the least β for the sky behind point sources
@@ -78,11 +81,16 @@ class Calibration:
         return Choices(frame, smooth, **vars(guess.camera), psf_scale=guess.scale, **rest)
 
     def _narrow_enough(self, guess: "_Guess") -> "_Guess":
-        limit, enough = _STRAINS_ON_A_SKY if self.levels.has_sky else _STRAINS
-        for _ in range(_MOST_NARROWINGS):
-            if guess.freedoms < _FEWEST_FREEDOMS or guess.strain() < limit:
+        strains = _STRAINS_ON_A_SKY if self.levels.has_sky else _STRAINS
+        for done in range(_MOST_NARROWINGS):
+            if guess.freedoms < _FEWEST_FREEDOMS:
                 break
-            guess, limit = _Guess(self, round(guess.scale * _NARROWER, 2)), enough
+            # Point sources strain even the right PSF. But their spectrum is flat, so any rise in it is the PSF's fault.
+            if guess.spectrum.steepening > _RISES_OF_POINTS[done > 0] and guess.shows_points():
+                break
+            if guess.strain() < strains[done > 0]:
+                break
+            guess = _Guess(self, round(guess.scale * _NARROWER, 2))
         return guess
 
     @cached_property
@@ -94,7 +102,7 @@ class Calibration:
         values = self.window.values
         if self.options.loss == "least-squares":
             return float(values.min() - _CONSTANT_NOISE * (np.ptp(values) or 1.0))
-        return noise_zero(values, self.window.usable)
+        return noise_zero(values, self.window.usable, self.window.psf)
 
 
 class _Guess:
@@ -169,6 +177,17 @@ class _Guess:
         threads = self.calibration.options.threads or 1
         restoration = Restoration(window, self.camera, self.wiener.smooth(), threads=threads)
         return restoration, self.calibration.settle(restoration, _TRIAL_TOL)
+
+    def shows_points(self) -> bool:
+        """Whether the spectrum is flat and the peaks curve alike in all directions. A ridge curves only across."""
+        if self.spectrum.exponent > _FLAT or self.window.values.ndim < 2:
+            return self.spectrum.exponent <= _FLAT
+        yy, xx, xy = (
+            ndimage.gaussian_filter(self.window.light(), 1.5, order, axes=(-2, -1))
+            for order in ((2, 0), (0, 2), (1, 1))
+        )
+        curving = np.maximum(-(xx + yy) / 2, 0)
+        return bool(((xx * yy - xy**2) * curving**2).sum() > _ROUND * (curving**4).sum())
 
     def strain(self) -> float:
         """How hard the scene must try to be as sharp as the data.

@@ -16,6 +16,8 @@ from mpibreg.arrays import Array
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 _LEVELS = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 0.99)  # quantiles. The few bright pixels have the most leverage
 _SCATTER = 0.04  # of a level's variance, beside its sampling error
+_AREA_OF_CONTRAST = 30  # pixels, whose 5 × 5 patches hold about the whole height of one point source
+_MOST_LEAKED = 0.9  # so that every level keeps a little weight
 _FEWEST = 20  # pixels at a level
 _ROUNDING = 1e-6  # of the range: negative values of this size are not read noise
 _NEGATIVE = 0.3  # standard deviations. A sky that is further below 0 has had too much subtracted
@@ -60,14 +62,17 @@ class Levels(NamedTuple):
         return self.median - self.lowest <= _SKY * (self.highest - self.lowest)
 
 
-def noise_zero(values: Array, usable: Array) -> float:
+def noise_zero(values: Array, usable: Array, psf: Array) -> float:
     """The level at which the variance would vanish. It is 0 if the data allow that."""
-    detail, level, clear = values, values, usable
+    detail, level, clear, high, low = values, values, usable, values, values
+    leak = np.pad(psf / psf.max(), 2)
     for axis in [axis for axis, size in enumerate(values.shape) if size >= 10][-2:]:
         inner = (slice(None),) * axis + (slice(2, -2),)
         detail = ndimage.correlate1d(detail, _FOURTH_DIFFERENCE, axis)[inner]
         level = ndimage.correlate1d(level, _FOURTH_DIFFERENCE**2, axis)[inner]
-        clear = ndimage.minimum_filter1d(clear, 5, axis)[inner]
+        clear, low = (ndimage.minimum_filter1d(each, 5, axis)[inner] for each in (clear, low))
+        high = ndimage.maximum_filter1d(high, 5, axis)[inner]
+        leak = ndimage.correlate1d(leak, _FOURTH_DIFFERENCE, axis)
     span = float(np.ptp(values))
     if detail is values or np.count_nonzero(clear) < 10 * _FEWEST or not span:
         return min(2 * float(values.min()), 0.0)
@@ -76,9 +81,13 @@ def noise_zero(values: Array, usable: Array) -> float:
     groups = np.searchsorted(np.quantile(rank, _LEVELS), rank)
     sizes = np.bincount(groups)
     used = sizes >= _FEWEST
-    means, variances = (np.bincount(groups, each[clear])[used] / sizes[used] for each in (level, detail**2))
+    means, variances, contrasts = (
+        np.bincount(groups, each[clear])[used] / sizes[used] for each in (level, detail**2, (high - low) ** 2)
+    )
     variances = np.maximum(variances, 1e-6 * variances.max() + (1e-7 * span) ** 2)
-    errors = np.sqrt(_SCATTER**2 + 12 / sizes[used])  # neighbours share their noise, so six count as one
+    # A bright point source shows in the differences too. A level counts less, the more of it that could be.
+    leaked = np.minimum(contrasts * float((leak**2).sum()) / _AREA_OF_CONTRAST / variances, _MOST_LEAKED)
+    errors = np.sqrt(_SCATTER**2 + 12 / sizes[used] + (leaked / (1 - leaked)) ** 2)  # six neighbours count as one
 
     zeros = means.min() - span * np.geomspace(1e-5, _FLATTEST, 300)
     zeros = np.r_[zeros, 0.0] if values.min() >= -_ROUNDING * span else zeros

@@ -3,48 +3,65 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from mpibreg.arrays import Array
 from mpibreg.deconvolution.exposure import filled
 
 _LEVELS = (0.3, 0.6, 0.8, 0.92, 0.98)  # quantiles, between which the noise is measured apart
-_TAIL, _BEYOND = 0.95, 3.0  # an outlier is so many times this quantile of the noise. For Gaussian noise that is 5.9 σ
+_TAIL, _BEYOND = 0.95, 2.7  # an outlier is so many times this quantile of the noise. For Gaussian noise that is 5.3 σ
 _QUANTA = 4  # and so many counts more, since a few counts are far from Gaussian
-_SAMPLE = 60_000  # pixels from which the noise is measured
+_HEAVIEST_TAIL = 4.0  # that quantile over the median is 2.9 for Gaussian noise. Far more is the outliers' own doing
+_SAMPLE = 30_000  # pixels from which the noise is measured
 _RINGS = 0.03  # of a bright neighbour's height: diffraction rings and spikes can be that high, and are narrow
 # How many times as far a spike falls to its neighbours as they do to theirs. No star of σ above 0.75 pixels reaches the
 _CUSP, _WIDE_CUSP = 1.5, 2.0  # first, and none of σ above 1 reaches the second, which is for a spike two pixels wide
+_MOST_SHOULDER = 0.85  # of a peak, one pixel away: a wider PSF would let noise on a smooth hill pass for a spike
+_MOST_FOOT = 0.1  # and two pixels away, where a star of σ = 0.93 has that much. A resampled track has less
 _SPILL, _MOST_SPILL = 0.3, 5  # a cubic spline rings by 0.27 of the pixel before; and the pixels that it is followed for
-_ROUNDS = 3  # a track is peeled from its brightest pixels
+_ROUNDS = 5  # a track is peeled from its brightest pixels
 _FEWEST_CLIPPED = 4
 
 
 def outliers(values: Array, usable: Array, psf: Array) -> Array:
     """Pixels that stand out from the noise, and are far sharper than the PSF lets any star be."""
     axes = [axis for axis, size in enumerate(values.shape) if size >= 8][-2:]
-    found, values = np.zeros(values.shape, bool), values.astype(np.float32)
+    found, mended = np.zeros(values.shape, bool), values.astype(np.float32)
     if not axes or not usable.any():
         return found
-    median = values
-    for axis in axes:
-        before, after = _neighbours(median, axis, 1)
-        median = np.clip(median, np.minimum(before, after), np.maximum(before, after))
-    tests, measured = [_SharpnessTest(values, median, usable, psf, axis) for axis in axes], values.copy()
-    surroundings = None
+    sample = np.flatnonzero(usable)[:: 1 + 2 * (np.count_nonzero(usable) // (2 * _SAMPLE))]
+    levels = _wide_medians(mended, sample, axes)
+    tests = [_SharpnessTest(mended, sample, levels, psf, axis) for axis in axes]
     for _ in range(_ROUNDS):
-        count = np.count_nonzero(found)
+        count, surroundings = np.count_nonzero(found), None
         for test in tests:
-            if (places := test.candidates(values, usable & ~found))[0].size:
-                surroundings = surroundings or (
-                    ndimage.minimum_filter(median, 7, axes=axes),
-                    ndimage.maximum_filter(median, 7, axes=axes),
-                    ndimage.maximum_filter(median, 15, axes=axes),
-                )
-                test.mend(values, found, places, *(each[places] for each in surroundings))
+            if (places := test.candidates(mended, usable & ~found))[0].size:
+                surroundings = surroundings or _surroundings(mended, found, axes)
+                test.mend(mended, found, places, *(each[places] for each in surroundings))
         if np.count_nonzero(found) == count:
             break
-    return _with_their_spill(found, measured, values, tests[0], axes) & usable if found.any() else found
+    return _with_their_spill(found, values, mended, tests[0], axes) & usable if found.any() else found
+
+
+def _wide_medians(values: Array, sample: Array, axes: list[int]) -> Array:
+    """Over 5 × 5 pixels, which even a resampled track does not fill by half."""
+    padded = np.pad(values, [(2, 2) if axis in axes else (0, 0) for axis in range(values.ndim)], "reflect")
+    patches = sliding_window_view(padded, (5,) * len(axes), tuple(axes))[np.unravel_index(sample, values.shape)]
+    return np.sort(patches.reshape(sample.size, -1))[:, 5 ** len(axes) // 2]
+
+
+def _surroundings(values: Array, found: Array, axes: list[int]) -> tuple[Array, ...]:
+    """The lowest and the highest level near each pixel, the highest further away, and whether it touches an outlier."""
+    for axis in axes:
+        before, after = _neighbours(values, axis, 1)
+        values = np.clip(values, np.minimum(before, after), np.maximum(before, after))
+    return (
+        ndimage.minimum_filter(values, 7, axes=axes),
+        ndimage.maximum_filter(values, 7, axes=axes),
+        ndimage.maximum_filter(values, 15, axes=axes),
+        ndimage.maximum_filter(found, 3, axes=axes) if found.any() else found,
+    )
 
 
 def _with_their_spill(found: Array, measured: Array, mended: Array, test: "_SharpnessTest", axes: list[int]) -> Array:
@@ -57,43 +74,62 @@ def _with_their_spill(found: Array, measured: Array, mended: Array, test: "_Shar
         if not suspects.any():
             break
         guess = filled(measured, ~(found | suspects))[suspects]
-        found[suspects] = np.abs(measured[suspects] - guess) > test.noise_at(guess) / 2
-        spill *= found
+        excess = np.abs(measured[suspects] - guess)
+        found[suspects] = excess > test.noise_at(guess) / 2
+        spill = np.zeros_like(spill)
+        spill[suspects] = excess * found[suspects]
     return found
 
 
 class _SharpnessTest:
     """Along one axis. A cosmic ray's track is narrow along at least one."""
 
-    def __init__(self, values: Array, median: Array, usable: Array, psf: Array, axis: int) -> None:
+    def __init__(self, values: Array, sample: Array, levels: Array, psf: Array, axis: int) -> None:
         self.axis = axis
         peak: list[Any] = list(np.unravel_index(psf.argmax(), psf.shape))
-        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 2)
         # A star's neighbours have at least this part of its height, even if the PSF is 40% wider than the true one.
-        self.shoulder = min(float((line[peak[axis]] + line[peak[axis] + 2]) / (2 * psf.max())) ** 2, 0.85)
-        every = np.flatnonzero(usable)[:: 1 + 2 * (np.count_nonzero(usable) // (2 * _SAMPLE))]
-        sizes, levels = np.abs(values - sum(_neighbours(values, axis, 1)) / 2).flat[every], median.flat[every]
+        self.shoulder, self.foot = (
+            min(float(line[[peak[axis] + 2 - distance, peak[axis] + 2 + distance]].mean() / psf.max()) ** 2, most)
+            for distance, most in ((1, _MOST_SHOULDER), (2, _MOST_FOOT))
+        )
+        sizes = np.abs(values - sum(_neighbours(values, axis, 1)) / 2).flat[sample]
         groups = np.searchsorted(np.quantile(levels, _LEVELS), levels)
         members = [groups == group for group in np.unique(groups)]
-        steps = np.diff(np.unique(values.flat[every]))
-        quantum = float(np.median(steps[:5])) if steps.size > 1 else 0.0
-        limits = np.maximum.accumulate([np.quantile(sizes[each], _TAIL) for each in members])
+        distinct = np.unique(values.flat[sample])
+        steps = np.diff(distinct[distinct >= np.median(levels)][:6])  # between the commonest values
+        quantum = float(steps.min()) if steps.size > 1 else 0.0
+        usual, rare = np.transpose([np.quantile(sizes[each], (0.5, _TAIL)) for each in members])
+        limits = np.maximum.accumulate(np.minimum(rare, _HEAVIEST_TAIL * usual + quantum))
         self.levels = [float(np.median(levels[each])) for each in members]
         self.limits = _BEYOND * limits + _QUANTA * quantum + 1e-5 * float(np.abs(levels).max())
+        # The brightest group is small and may be tainted by outliers, so it counts only as far as it is much brighter.
+        shares = [np.count_nonzero(each) for each in members]
+        moments = np.cov(self.levels, self.limits**2, fweights=shares, ddof=0)
+        self.slope = max(moments[0, 1] / moments[0, 0], 0.0) if moments[0, 0] > 0 else 0.0
 
     def noise_at(self, level: Array) -> Array:
         """The limit. Above the brightest group its square goes on growing in a line, as a variance does."""
-        rise = self.levels[-1] - self.levels[0]
-        slope = (self.limits[-1] ** 2 - self.limits[0] ** 2) / rise if rise > 0 else 0.0
-        return np.sqrt(np.interp(level, self.levels, self.limits) ** 2 + slope * (level - self.levels[-1]).clip(0))
+        beyond = (level - self.levels[-1]).clip(0)
+        return np.sqrt(np.interp(level, self.levels, self.limits) ** 2 + self.slope * beyond)
 
     def candidates(self, values: Array, usable: Array) -> tuple[Array, ...]:
         return np.nonzero(usable & (np.abs(values - sum(_neighbours(values, self.axis, 1)) / 2) > self.limits[0]))
 
     def mend(
-        self, values: Array, found: Array, places: tuple[Array, ...], low: Array, high: Array, bright: Array
+        self,
+        values: Array,
+        found: Array,
+        places: tuple[Array, ...],
+        low: Array,
+        high: Array,
+        bright: Array,
+        beside: Array,
     ) -> None:
-        """Mark the outliers among some places, and give them a neighbour's value for the next round."""
+        """Mark the outliers among some places, and give them a neighbour's value for the next round.
+
+        Beside a known outlier, as along a track, half the evidence will do.
+        """
         axis, last = self.axis, values.shape[self.axis] - 1
 
         def at(shift: int) -> Array:
@@ -101,16 +137,19 @@ class _SharpnessTest:
             return values[(*places[:axis], mirrored, *places[axis + 1 :])]
 
         own, near, far = values[places], (at(-1) + at(1)) / 2, (at(-2) + at(2)) / 2
-        noise = self.noise_at(np.maximum(own, near)) + _RINGS * (bright - low)
+        noise = self.noise_at(np.maximum(low + self.shoulder * (own - low), near)) + _RINGS * (bright - low)
+        noise /= 1 + beside
         inner = (places[axis] > 0) & (places[axis] < last)  # at an edge, a slope looks like a spike
         slack = np.where(inner, 1 - self.shoulder, max(1 - self.shoulder**2, 0.7))
         bad = (own - near > noise + slack * (own - low)) & (own - near > _CUSP * (near - far))
         lower = np.minimum(at(-1), at(1))
+        ridge = inner & (far - low + self.noise_at(far) / 2 < self.foot * (own - noise - low))
         bad |= (near - own > noise + slack * (high - own)) & (near - own > _CUSP * (far - near)) & (lower - own > noise)
         for side in (-1, 1):  # two pixels together
             pair, near, far = (own + at(side)) / 2, (at(-side) + at(2 * side)) / 2, (at(-2 * side) + at(3 * side)) / 2
             sharp = pair - near > np.maximum(noise + (1 - self.shoulder**1.5) * (pair - low), _WIDE_CUSP * (near - far))
             bad |= inner & sharp & (own >= pair)
+        lower, bad = np.where(ridge, np.minimum(lower, far), lower), bad | ridge
         picked = tuple(each[bad] for each in places)
         found[picked], values[picked] = True, lower[bad]
 

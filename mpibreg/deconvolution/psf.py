@@ -15,6 +15,7 @@ _WIDEST = 1000  # pixels
 LARGEST = 30_000_000  # entries of a PSF that is computed here. A whole volume of that size is already cut into tiles
 _ALWAYS_PLAUSIBLE = 20  # pixels of width, however small the frame
 _CORE = 0.5  # of the peak: the part whose centroid is the centre. Noise hardly moves it, nor do faint wings
+_TIE = 0.95  # of the peak: a second pixel so bright may be the peak's equal, but for noise
 _FLAT = 1.5  # the most that the darkest two fifths may exceed the darkest tenth, if they are a pedestal
 _PEDESTAL = 0.05  # of the sum, from which a pedestal is worth a warning
 _PEAKED = 5.0  # times the pedestal; a flatter PSF, such as a box, is meant so
@@ -75,6 +76,12 @@ def centre(psf: Array) -> tuple[int, ...]:
     """The index that stands for no shift. Halfway between two, it is the first, as in SciPy."""
     core = np.argwhere(psf >= _CORE * psf.max())
     return tuple(math.ceil(at - 0.51) for at in np.average(core, 0, psf[tuple(core.T)]).tolist())
+
+
+def origin(psf: Array) -> tuple[int, ...]:
+    """The centre, unless the peak is at size // 2 along every axis, where programs that compute a PSF put it."""
+    middle = tuple(size // 2 for size in psf.shape)
+    return middle if np.count_nonzero(psf >= _TIE * psf[middle]) == 1 else centre(psf)
 
 
 def is_centred(psf: Array) -> bool:

@@ -50,7 +50,7 @@ def read(
         values,
         usable & ~clipped,
         kernel,
-        psf.centre(kernel) if picture.is_open else tuple((width - 1) // 2 for width in kernel.shape),
+        psf.origin(kernel) if picture.is_open else tuple((width - 1) // 2 for width in kernel.shape),
         grid.axis_weights or (1.0,) * values.ndim,
         clipped if clipped.any() else None,
         measured.background.reshape(grid.frame) if measured.background.any() else None,

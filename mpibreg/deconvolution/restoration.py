@@ -14,9 +14,9 @@ from scipy import ndimage
 
 from mpibreg.arrays import Array
 from mpibreg.deconvolution.camera import Camera
-from mpibreg.deconvolution.canvas import Canvas, laplacian
 from mpibreg.deconvolution.descent import Point, descend
 from mpibreg.deconvolution.exposure import Exposure
+from mpibreg.deconvolution.periodic import PeriodicGrid, laplacian
 from mpibreg.model import hessian
 
 _SINGLE_UP_TO = 3e5  # photons in a pixel. Beyond that the rounding of a single-precision FFT shows in dark regions
@@ -24,7 +24,8 @@ _DARKEST = 1e-5  # photons that every prediction has at least, so that its logar
 _DAMPING = 0.0025  # of the loss's curvature, is added at every frequency, for the margin and for masked pixels
 _PATIENCE, _FEWEST_STEPS = 5, 12  # a run has settled when so many steps lower F by less than
 _FALL = 0.3  # this part of --tol times the penalty
-_MANY_STEPS = 120  # after which it is F itself that the fall is held against
+_MANY_STEPS = 100  # after which it is F itself that the fall is held against
+_HOPELESS = 10  # or so many times the loss that noise does not account for
 _POINTS_FALL = 0.03  # of that with point sources, whose last sharpening hardly changes F
 _SURPLUS, _MOST_CUT = 0.003, 0.1  # of the flux, from which a surplus is taken off; and of the sky's noise, at most
 _THRESHOLD = 2.0  # standard deviations, that a point source must stand out by
@@ -39,8 +40,8 @@ class Restoration:
         self.exposure, self.camera, self.points, self.passes = exposure, camera, points, 0
         counts = camera.photons(exposure.values)
         dtype: Any = np.float32 if counts.max() <= _SINGLE_UP_TO else np.float64
-        self.canvas = canvas = Canvas(counts.shape, exposure.psf, exposure.centre, dtype, threads)
-        self.penalty = hessian.Hessian(canvas.shape, smooth, exposure.axis_weights)
+        self.grid = grid = PeriodicGrid(counts.shape, exposure.psf, exposure.centre, dtype, threads)
+        self.penalty = hessian.Hessian(grid.shape, smooth, exposure.axis_weights)
         background = 0.0 if exposure.background is None else exposure.background
         self.base = np.maximum(camera.photons(camera.floor + background), _DARKEST).astype(dtype)
         """The prediction for a scene that lies on its floor."""
@@ -50,34 +51,34 @@ class Restoration:
         self.anchors = np.where(self.counts > 0, self.counts, 1).astype(dtype)
         self.unusable = None if exposure.usable.all() else ~exposure.usable
         self.allowed = self._allowed()
-        level = canvas.filtered(canvas.extended(self.counts - self.base), np.abs(canvas.transfer) / canvas.size)
+        level = grid.filtered(grid.extended(self.counts - self.base), np.abs(grid.transfer) / grid.size)
         self.level = np.maximum(level.ravel(), 0.05 * min(max(float(level.mean()), _DARKEST), 4.0))
         if points:
             self.prices = _THRESHOLD * float(np.linalg.norm(exposure.psf)) / np.sqrt(self.level + self.mean_base)
 
     def _allowed(self) -> Array | None:
-        exposure, canvas = self.exposure, self.canvas
+        exposure, grid = self.exposure, self.grid
         if exposure.is_open:
-            return None if exposure.support is None else canvas.extended(exposure.support * 1.0).ravel() > 0.5
-        allowed = np.zeros(canvas.shape, bool)
-        allowed[canvas.inside] = True if exposure.support is None else exposure.support
+            return None if exposure.support is None else grid.extended(exposure.support * 1.0).ravel() > 0.5
+        allowed = np.zeros(grid.shape, bool)
+        allowed[grid.inside] = True if exposure.support is None else exposure.support
         return allowed.ravel()
 
     def start(self, scene: Array | None = None) -> Array:
         """From the blurred data, or from a scene in the result's units."""
         level = self.level
         if scene is not None:
-            above = self.canvas.extended((scene - self.camera.floor) / self.camera.photon).ravel()
+            above = self.grid.extended((scene - self.camera.floor) / self.camera.photon).ravel()
             level = np.maximum(above, 0.1 * level)
         if not self.points:
             return np.sqrt(level / self.unit)
         width = [2 * size for size in self.exposure.psf.shape]
-        sky = ndimage.uniform_filter(ndimage.minimum_filter(level.reshape(self.canvas.shape), width), width).ravel()
+        sky = ndimage.uniform_filter(ndimage.minimum_filter(level.reshape(self.grid.shape), width), width).ravel()
         return np.sqrt(np.concatenate([sky / self.unit, np.maximum(level - sky, 0.05 * sky)]))
 
     def _photons(self, unknowns: Array) -> Array:
         """The scene above the floor."""
-        size, squares = self.canvas.size, unknowns * unknowns
+        size, squares = self.grid.size, unknowns * unknowns
         scene = squares[:size]
         scene *= self.unit
         if self.points:
@@ -85,11 +86,11 @@ class Restoration:
         return scene if self.allowed is None else scene * self.allowed
 
     def predict(self, unknowns: Array) -> Array:
-        return np.maximum(self.canvas.blur(self._photons(unknowns)), 0) + self.base
+        return np.maximum(self.grid.blur(self._photons(unknowns)), 0) + self.base
 
     def evaluate(self, unknowns: Array) -> Point:
         self.passes += 1
-        size, predicted = self.canvas.size, self.predict(unknowns)
+        size, predicted = self.grid.size, self.predict(unknowns)
         excess = self.counts - predicted
         terms = np.log(self.anchors / predicted)
         terms *= self.counts
@@ -99,7 +100,7 @@ class Restoration:
             silent = self.unusable if clipped is None else self.unusable & ~(clipped & (excess > 0))
             terms[silent], excess[silent] = 0, 0
         excess /= predicted
-        pull = self.canvas.spread(excess)
+        pull = self.grid.spread(excess)
         if self.allowed is not None:
             pull *= self.allowed
         penalty, gradient, bending = self.penalty.evaluate(unknowns[:size])
@@ -111,17 +112,17 @@ class Restoration:
         return Point(unknowns, float(terms.sum(dtype=float)) + penalty, gradient, penalty, bending)
 
     def preconditioner(self, at: Point) -> Callable[[Array], Array]:
-        canvas, size = self.canvas, self.canvas.size
+        grid, size = self.grid, self.grid.size
         scene = self.unit * at.unknowns[:size] ** 2
         stiffness = 4 * self.unit * float(np.mean(scene / (self.level + self.mean_base)))
-        of_data = np.abs(canvas.transfer) ** 2 + _DAMPING
+        of_data = np.abs(grid.transfer) ** 2 + _DAMPING
         of_penalty = (
-            self.penalty.weight / at.bending * hessian.response(laplacian(canvas.shape, self.exposure.axis_weights))
+            self.penalty.weight / at.bending * hessian.response(laplacian(grid.shape, self.exposure.axis_weights))
         )
-        response = (1 / (size * (stiffness * of_data + of_penalty))).astype(canvas.dtype)
+        response = (1 / (size * (stiffness * of_data + of_penalty))).astype(grid.dtype)
 
         def precondition(gradient: Array) -> Array:
-            smooth = canvas.filtered(gradient[:size], response).ravel()
+            smooth = grid.filtered(gradient[:size], response).ravel()
             return np.concatenate([smooth, gradient[size:]]) if self.points else smooth
 
         return precondition
@@ -132,13 +133,17 @@ class Restoration:
         for step, point in enumerate(descend(self, self.start(scene))):
             yield point
             values.append(point.value)
-            scale = point.penalty * (_POINTS_FALL if self.points else 1) if step < _MANY_STEPS else abs(point.value)
-            if step >= _FEWEST_STEPS and values[0] - values[-1] < _FALL * tol * max(scale, 1.0):
+            # Noise alone leaves a loss of ½ a pixel. Where a wrong model leaves far more, small gains mean nothing.
+            unexplained = point.value - point.penalty - self.counts.size
+            scale = max(point.penalty * (_POINTS_FALL if self.points else 1), unexplained, 1.0)
+            if step >= _MANY_STEPS:
+                scale = max(scale, abs(point.value), _HOPELESS * unexplained)
+            if step >= _FEWEST_STEPS and values[0] - values[-1] < _FALL * tol * scale:
                 return
 
     def scene(self, at: Point) -> Array:
         """The frame, in the result's units."""
-        above = self._photons(at.unknowns).reshape(self.canvas.shape)[self.canvas.inside].astype(float)
+        above = self._photons(at.unknowns).reshape(self.grid.shape)[self.grid.inside].astype(float)
         scene = self.camera.floor + self.camera.photon * self._without_surplus(above, at)
         return scene if self.exposure.support is None else scene * self.exposure.support
 

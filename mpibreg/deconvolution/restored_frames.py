@@ -12,11 +12,11 @@ from mpibreg import memory
 from mpibreg.arrays import Array
 from mpibreg.deconvolution import tiles
 from mpibreg.deconvolution.calibration import Calibration, Choices
-from mpibreg.deconvolution.canvas import canvas_shape
 from mpibreg.deconvolution.descent import Point
 from mpibreg.deconvolution.exposure import Exposure
 from mpibreg.deconvolution.findings import RestoredRow, findings_of, spikes, structure
 from mpibreg.deconvolution.options import ImageOptions
+from mpibreg.deconvolution.periodic import padded_shape
 from mpibreg.deconvolution.picture import Picture
 from mpibreg.deconvolution.reading import Defects, Thumbnail, read
 from mpibreg.deconvolution.restoration import Restoration
@@ -29,8 +29,8 @@ from mpibreg.problems.problem import read_start
 from mpibreg.runlog.identity import Identity
 from mpibreg.runlog.writer import Writer
 
-_BYTES = 230  # for each pixel of the canvas
-_USUAL_PASSES = 40  # nobody knows how many a piece will take, so after this many it is called half done
+_BYTES = 230  # for each pixel of the frame and its margin
+_USUAL_PASSES = 40  # nobody knows how many a stage will take, so after this many it is called half done
 _TRIAL_PASSES = 60  # at most. Only a wrong model or a very sparse scene takes more, and that shows by then
 _FEWEST_PIXELS = 4  # that are usable, for a piece to be solved at all
 
@@ -157,7 +157,7 @@ class _Work:
         return tuple(region[at] for at in self.picture.space)
 
     def read(self, piece: Piece) -> tuple[Exposure, Defects]:
-        size = math.prod(canvas_shape(extent(self._in_space(piece.read)), self.picture.kernel(piece).shape))
+        size = math.prod(padded_shape(extent(self._in_space(piece.read)), self.picture.kernel(piece).shape))
         what = f"Deblurring {self.picture.data.name}, with {size:,} unknowns,"
         memory.require(_BYTES * size * (1 + self.options.points), what, "Give a smaller --tile.", once=True)
         self._report("looking for bad pixels")
@@ -225,7 +225,7 @@ class _Work:
         before, values = self.passes, restoration.exposure.values
         for point in restoration.steps(tol, None if start is None else start.reshape(values.shape)):
             self.passes = before + restoration.passes * values.size / self.size
-            self._report(stage)
+            self._report(stage, before if is_final else None)
             self.out_of_time = time.monotonic() > self.deadline
             if is_final:
                 self.context.report.history.append((self.passes, point.value))
@@ -233,10 +233,13 @@ class _Work:
                 return point, False
         return point, True
 
-    def _report(self, stage: str) -> None:
+    def _report(self, stage: str, solving_from: float | None = None) -> None:
+        """The choices count for at most half, and the solve for the rest."""
         if self.context.stop.requested:
             raise KeyboardInterrupt
-        self.context.progress(stage, self.passes / (self.passes + _USUAL_PASSES))
+        choosing = self.passes if solving_from is None else solving_from
+        chosen, solved = (passes / (passes + _USUAL_PASSES) for passes in (choosing, self.passes - choosing))
+        self.context.progress(stage, chosen / 2 + (1 - chosen / 2) * solved)
 
     def _in_the_preview(self, residual: Array) -> tuple[Region, Array] | None:
         preview, piece = self.picture.preview_region(), self.piece

@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from mpibreg.arrays import Array
 from mpibreg.deconvolution.camera import Camera
-from mpibreg.deconvolution.canvas import Canvas, laplacian
 from mpibreg.deconvolution.exposure import Exposure
+from mpibreg.deconvolution.periodic import PeriodicGrid, laplacian
 from mpibreg.deconvolution.spectrum import Spectrum
 from mpibreg.model.hessian import response
 
@@ -28,18 +28,18 @@ class Wiener:
     """The linear filter whose quadratic penalty gives way to the data just where the scene rises out of the noise."""
 
     def __init__(self, exposure: Exposure, camera: Camera, spectrum: Spectrum) -> None:
-        self.canvas = canvas = Canvas(exposure.values.shape, exposure.psf, exposure.centre, np.float32, 1)
+        self.grid = grid = PeriodicGrid(exposure.values.shape, exposure.psf, exposure.centre, np.float32, 1)
         self.exposure, self.camera = exposure, camera
         self.weight = spectrum.at_the_limit(
             spectrum.passed / response(spectrum.laplacian) * spectrum.noise / spectrum.signal
         )
         self.weight = min(max(self.weight, 1e-9), 1e9)
-        passed = np.abs(canvas.transfer) ** 2
-        held = self.weight * response(laplacian(canvas.shape, exposure.axis_weights))
-        self.limit = (np.sqrt(passed * held) / (passed + held) / canvas.size).astype(np.float32)
+        passed = np.abs(grid.transfer) ** 2
+        held = self.weight * response(laplacian(grid.shape, exposure.axis_weights))
+        self.limit = (np.sqrt(passed * held) / (passed + held) / grid.size).astype(np.float32)
         """It passes the frequencies at which the data and the penalty are about as strong."""
         above = np.maximum(exposure.light() - camera.floor, 0) / (camera.photon * camera.unit)
-        bends = canvas.filtered(canvas.extended(np.sqrt(above + 3 / 8)), self.limit)[canvas.inside]
+        bends = grid.filtered(grid.extended(np.sqrt(above + 3 / 8)), self.limit)[grid.inside]
         sizes = np.sqrt(ndimage.uniform_filter(bends**2, 3).clip(0) / self.weight)
         self.bending = float(sizes[exposure.usable].mean()) + 1e-9
         """The mean of what the penalty measures, in the filter's own result."""
@@ -50,14 +50,14 @@ class Wiener:
 
     def leftover(self, residual: Array, weights: Array) -> float:
         """A residual's power at the limit, over that of white noise of variance 1."""
-        canvas = self.canvas
-        padded = np.zeros(canvas.shape, np.float32)
-        padded[canvas.inside] = residual
-        impulse = np.zeros(canvas.shape, np.float32)
+        grid = self.grid
+        padded = np.zeros(grid.shape, np.float32)
+        padded[grid.inside] = residual
+        impulse = np.zeros(grid.shape, np.float32)
         impulse.flat[0] = 1
-        power = canvas.filtered(padded, self.limit)[canvas.inside] ** 2
+        power = grid.filtered(padded, self.limit)[grid.inside] ** 2
         weights = weights * self.exposure.usable
-        return float(np.average(power, weights=weights) / ((canvas.filtered(impulse, self.limit) ** 2).sum() + 1e-30))
+        return float(np.average(power, weights=weights) / ((grid.filtered(impulse, self.limit) ** 2).sum() + 1e-30))
 
     def corrected(self, scene: Array, residual: Array, predicted: Array) -> float:
         """From a trial at `smooth`. Detail that is left in its residual, or much sharpening, calls for a smaller β."""

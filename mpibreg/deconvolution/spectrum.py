@@ -11,12 +11,14 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from mpibreg.arrays import Array
-from mpibreg.deconvolution import canvas
+from mpibreg.deconvolution import periodic
 from mpibreg.deconvolution.exposure import Exposure
 
 _TAPER = 12  # pixels, over which the data fade towards an edge or a gap, so that neither adds high frequencies
 _SCATTER = 0.1  # of the logarithm of a band's power: no scene follows the model better than this
 _COARSE = 0.6  # of the PSF's power. Above that a band says more about the scene's layout than about its detail
+_MOST_COLOUR = (1.5, 2.5)  # of the noise's fall with frequency; a shift by half a pixel has about (1, 1.5)
+_MOST_WHITENESS = 1.2  # above it, part of the scene has been taken for noise, so the noise is fitted again as white
 _FAINTEST = 1e-7  # of the PSF's power, below which all bands of one frequency are taken together
 
 
@@ -29,6 +31,7 @@ class Spectrum:
     passed: Array  # the power that the PSF lets through
     signal: Array
     noise: Array
+    exponent: float  # of the power law, in the squared frequency: 0 for points, ½ for lines, and 1 or more for edges
     steepening: float  # how much faster the scene's power falls than a power law, in parts of the PSF's own fall
 
     @property
@@ -71,9 +74,9 @@ def spectrum_of(exposure: Exposure, window: Array, expected: float) -> Spectrum:
     values, shape = exposure.light(), window.shape
     centred = (values - np.average(values, weights=window)) * window
     power = np.abs(fft.rfftn(centred)) ** 2 / (window**2).sum()
-    passed = np.abs(canvas.transfer(exposure.psf, exposure.centre, shape)) ** 2
-    laplacian = canvas.laplacian(shape, exposure.axis_weights) + 1e-4
-    in_pixels = canvas.laplacian(shape, (0.25,) * len(shape))
+    passed = np.abs(periodic.transfer(exposure.psf, exposure.centre, shape)) ** 2
+    laplacian = periodic.laplacian(shape, exposure.axis_weights) + 1e-4
+    in_pixels = periodic.laplacian(shape, (0.25,) * len(shape))
     rings = (5 * np.log(laplacian / 1e-4)).astype(int)
     bands = (rings * 32 + (-np.log(np.clip(passed, _FAINTEST, 1)) / 1.5).astype(int)).ravel()
     counts = np.bincount(bands)
@@ -105,8 +108,13 @@ def spectrum_of(exposure: Exposure, window: Array, expected: float) -> Spectrum:
 
     height = np.average(observed - blur - scene[:, 1], weights=weights * (passed > 0.1) + 1e-9)
     level = np.average(observed, weights=counts * (passed <= np.median(passed)))
-    bounds = ([-np.inf, 0, -0.5, -np.inf, 0, 0], [np.inf, 3, 4, np.inf, 1.5, 2.5])
-    start = np.array([height, 1, 0, level, 0.1, 0.1])
-    fit = optimize.least_squares(misfits, start, slopes, bounds, loss="soft_l1", f_scale=2, ftol=1e-4).x
-    signal, noise = np.exp(parts(fit))
-    return Spectrum(counts / counts.sum(), laplacian, passed, signal, noise, float(fit[2]))
+
+    def fitted(most_colour: tuple[float, float]) -> Spectrum:
+        bounds = ([-np.inf, 0, -0.5, -np.inf, 0, 0], [np.inf, 3, 4, np.inf, *most_colour])
+        start = np.array([height, 1, 0, level, most_colour[0] / 15, most_colour[1] / 25])
+        fit = optimize.least_squares(misfits, start, slopes, bounds, loss="soft_l1", f_scale=2, ftol=1e-4).x
+        signal, noise = np.exp(parts(fit))
+        return Spectrum(counts / counts.sum(), laplacian, passed, signal, noise, float(fit[1]), float(fit[2]))
+
+    found = fitted(_MOST_COLOUR)
+    return found if found.whiteness < _MOST_WHITENESS else fitted((1e-6, 1e-6))

@@ -33,6 +33,7 @@ def main():
     parser.add_argument("--loss", default="poisson", choices=("poisson", "kl"), help="with this loss")
     parser.add_argument("--l1", type=float, default=0.0)
     parser.add_argument("--scan", help="also reconstruct this measured Data Exchange scan")
+    parser.add_argument("--bars", help="also deblur the wide-field stack in this folder; see docs/images.md")
     parser.add_argument("--release", default="32e7dd4", help="the commit to compare with")
     parser.add_argument("--repeats", type=int, default=3)
     parser.set_defaults(problems=["paper", "dense", "tomography"])

@@ -1,6 +1,7 @@
 """Images that are not quite the model, with no flags, against Richardson-Lucy."""
 
 import shlex
+import warnings
 
 import numpy as np
 import pytest
@@ -49,6 +50,26 @@ def test_hot_pixels_and_a_cosmic_ray_are_counted_and_cost_nothing():
         assert SHOT.error(mpibreg.deblur(data, PSF, keep_outliers=True, psf_scale=1)) > 2 * RIVAL
 
 
+@pytest.mark.parametrize("order", [1, 3])
+def test_outliers_that_were_resampled_with_the_image_cost_little(order):
+    data = SHOT.data.copy()
+    data[10:100:9, 20:110:9][np.eye(10, dtype=bool)], data[range(60, 70), range(20, 30)] = 60_000, 8000
+    data, clean, truth = (
+        ndimage.shift(each, (0.4, 0.3), order=order, mode="nearest") for each in (data, SHOT.data, SHOT.truth)
+    )
+    shot = SHOT._replace(truth=truth)
+    with warnings.catch_warnings(action="ignore"):  # a cubic spline spreads them over so many pixels that it may warn
+        assert shot.error(mpibreg.deblur(data, PSF)) < 1.1 * shot.error(thirty_iterations(clean, PSF))
+
+
+def test_an_even_psf_with_a_clear_peak_in_its_middle_does_not_shift_the_result():
+    line = np.array([0, 0.02, 0.6, 0.9, 1, 0.3, 0.02, 0])  # its core's centroid is nearer to index 3 than to 4
+    scene = np.full((40, 40), 100.0)
+    scene[20, 20] = 1e5
+    data = np.random.default_rng(0).poisson(ndimage.convolve(scene, psf := np.outer(line, line) / line.sum() ** 2))
+    assert mpibreg.deblur(data, psf, points=True, photon=1).argmax() == scene.argmax()
+
+
 @pytest.mark.parametrize("psf", [bell(0.7, 0.7), bell(1.2, 1.2), airy(3), PSF])
 @pytest.mark.parametrize("peak", [1e3, 1e6])
 def test_a_star_is_not_taken_for_a_hot_pixel(psf, peak):
@@ -75,6 +96,16 @@ def test_a_psf_that_is_too_wide_is_named_and_narrowed(peak):
     with pytest.warns(UserWarning, match="warning: The PSF seems too wide.*--psf-scale"):
         sharp = mpibreg.deblur(shot.data, psf)
     assert shot.error(sharp) < 1.1 * shot.error(thirty_iterations(shot.data, psf))
+
+
+@pytest.mark.parametrize("flux", [1e4, 3e6])
+def test_one_bright_bead_misleads_neither_the_camera_nor_the_check_of_the_psf(flux):
+    scene = np.full((90, 90), 100.0)
+    scene[40, 50] += flux
+    shot = shoot(scene, bell(1.5, 1.5), scene.max())
+    mpibreg.deblur(shot.data, shot.psf, points=True, log="run.h5")
+    log = read_log("run.h5")
+    assert [log[f"choices/{name}"][0] for name in ("psf_scale", "dark")] == [1, 0]
 
 
 def test_clipping_is_found():

@@ -1,109 +1,144 @@
-"""Deblurring with nothing to tune: its error against the best that tuning could do, and its time."""
+"""Deblurring with nothing to tune: its error against Richardson-Lucy's, on clean and on flawed images, and its time."""
 
 import time
-from statistics import median
+import warnings
+from pathlib import Path
+from statistics import geometric_mean, median
 
 import numpy as np
-from scipy import fft
-from skimage import color, data
+import tifffile
+from scipy import fft, ndimage
+from skimage import data
 from skimage.restoration import richardson_lucy
 
 import mpibreg
+from mpibreg.deconvolution import fourier
 
 from bench.common import CORES, spread, table
-from bench.problems.scenes import airy, bell, best_richardson_lucy, cells, shoot, stars
+from bench.problems.scenes import (
+    airy,
+    bell,
+    best_richardson_lucy,
+    cells,
+    filaments,
+    moffat,
+    photograph,
+    shoot,
+    stars,
+    thirty_iterations,
+)
 
 
 def _sample(name, side=300):
-    image = getattr(data, name)()
-    return (color.rgb2gray(image) if image.ndim == 3 else image.astype(float))[:side, :side]
+    return photograph(name)[:side, :side]
 
 
 def scenes():
-    """The path's constants were set on the first four."""
-    for name in ("camera", "hubble_deep_field", "moon", "coins"):
+    """Smaller crops of these were among the images on which the penalty's constants were set."""
+    for name in ("camera", "hubble_deep_field", "moon", "coins", "cell"):
         yield name, _sample(name), bell(2, 2)
-    yield "cell", _sample("cell"), bell(2, 2)
     yield "astronaut, Airy PSF", _sample("astronaut"), airy(5)
     yield "text, σ = 1.3", _sample("text"), bell(1.3, 1.3)
     yield "star field", stars(300, 1), bell(1.7, 1.7)
     yield "volume", cells(1), bell(2, 1.3, 1.3)
 
 
-def automatic(shot, log):
-    sharp = mpibreg.deblur(shot.data, shot.psf, log=log, overwrite=True)
-    with mpibreg.open_run(log) as run:
-        return shot.error(sharp), run.attrs["smooth"], run.attrs["passes"]
+def other_scenes():
+    """No constant was set on these."""
+    yield "chelsea", _sample("chelsea", 200), bell(1.6, 1.6)
+    yield "gravel, Moffat PSF", _sample("gravel", 200), moffat(4)
+    yield "retina", photograph("retina")[500:700, 100:300], bell(2.4, 2.4)
+    yield "microaneurysms", _sample("microaneurysms"), bell(1.5, 1.5)
+    yield "page, Airy PSF", _sample("page", 190), airy(4)
+    yield "Shepp-Logan phantom", photograph("shepp_logan_phantom")[::2, ::2] + 0.02, bell(2, 2)
+    yield "other filaments", filaments(200, 1234, 0.7, 25), bell(2, 1.5)
 
 
-def best_beta(shot, around):
-    """The least error on a grid of factors of 2, which is followed downhill from `around`."""
-    errors = {}
-    while (best := min(errors, key=errors.get, default=0)) in (min(errors, default=0), max(errors, default=0)) and len(
-        errors
-    ) < 10:
-        for power in {best - 1, best, best + 1} - errors.keys():
-            errors[power] = shot.error(
-                mpibreg.deblur(shot.data, shot.psf, smooth=around * 2.0**power, penalty="relative")
-            )
-    return errors[best], 2.0**best
-
-
-def _quality(log):
-    for name, scene, psf in scenes():
-        for peak in (100, 10_000):
+def _quality(title, chosen, peaks):
+    rows, ratios = [], []
+    for name, scene, psf in chosen:
+        row = [name]
+        for peak in peaks:
             shot = shoot(scene, psf, peak)
-            (error, beta, passes), rival = automatic(shot, log), best_richardson_lucy(shot)
-            best, factor = best_beta(shot, beta)
-            yield (
-                name,
-                f"{peak:,}",
-                f"{shot.error(shot.data):.4f}",
-                f"{error:.4f}",
-                f"{error / rival:.3f}",
-                f"{error / best:.3f}",
-                f"{factor:g}",
-                f"{passes:.0f}",
-            )
+            error = shot.error(mpibreg.deblur(shot.data, shot.psf))
+            ratios.append(error / best_richardson_lucy(shot))
+            row += [f"{error:.4f}", f"{ratios[-1]:.3f}"]
+        rows.append(row)
+    table(title, ("Scene", *(f"{what} at {peak:,}" for peak in peaks for what in ("error", "ratio"))), rows)
+    print(f"\nThe worst ratio is {max(ratios):.3f}, and their geometric mean is {geometric_mean(ratios):.3f}.")
 
 
-def _star_flux(seed):
-    scene = np.full((110, 110), 20.0)
-    scene[55, 55] += 1e6
-    shot = shoot(scene, bell(2, 2), scene.max(), seed)
-    images = (mpibreg.deblur(shot.data, shot.psf, saturation=level) for level in (None, shot.data.max() / 2))
-    return [(image[38:59, 38:59] - 20).sum() / 1e6 for image in images]
+def _flaws():
+    scene, psf = filaments(174, 4321, count=18), bell(2, 2)
+
+    def row(name, shot, values=None, given=psf, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sharp = mpibreg.deblur(shot.data if values is None else values, given, **options)
+        error, rival = shot.error(sharp), shot.error(thirty_iterations(shot.data, given))
+        return name, f"{error:.3f}", f"{rival:.3f}", f"{sharp.sum() / shot.truth.sum():.3f}", "yes" if caught else "no"
+
+    shot, bright = shoot(scene, psf, 300), shoot(scene, psf, 10_000)
+    hot = shot.data.copy()
+    hot[[20, 70, 130], [100, 30, 80]] = 60_000
+    yield row("none", shot)
+    yield row("three pixels at 60,000", shot, hot)
+    for name, move in (
+        ("shifted by half a pixel", lambda image: ndimage.shift(image, (0.5, 0.5), order=1, mode="nearest")),
+        ("rotated by 10°", lambda image: ndimage.rotate(image, 10, order=1, reshape=False)),
+    ):
+        yield row(name, shot._replace(data=move(shot.data), truth=move(shot.truth)))
+    for sigma in (1.6, 2.3, 2.4):
+        yield row(f"PSF given with σ = {sigma}", shot, given=bell(sigma, sigma))
+        yield row("the same at a peak of 10,000", bright, given=bell(sigma, sigma))
+    shot = shoot(scene, psf, 1000)
+    yield row("a peak of 1,000, clipped at 255", shot._replace(data=np.minimum(shot.data, 255)))
+    shot = shoot(scene, psf, 10)
+    shot = shot._replace(data=shot.data + np.random.default_rng(0).normal(0, 1.6, shot.data.shape))
+    yield row("a peak of 10, read noise 1.6", shot, np.round(100 + 2 * shot.data), offset=100, gain=2)
 
 
-def _time(peak, repeats):
-    shot, pairs = shoot(np.pad(data.camera(), 7, "reflect"), bell(2, 2), peak), []
-    for _ in range(repeats + 1):
+def _points():
+    for seed in (11, 12, 13):
+        shot = shoot(stars(142, seed), bell(2, 2), 3000)
+        yield round(shot.error(mpibreg.deblur(shot.data, shot.psf, points=True)) / best_richardson_lucy(shot), 2).item()
+
+
+def _race(name, image, psf, repeats):
+    """With SciPy's FFTs, as a default install has them, and with DUCC's if it is there."""
+    installed, ratios = fourier.ducc, {}
+    mpibreg.deblur(image[..., :32, :32], "gaussian:2", axes="space")  # so that no import is timed
+    for _ in range(repeats):
         began = time.perf_counter()
-        mpibreg.deblur(shot.data, shot.psf)
-        between = time.perf_counter()
         with fft.set_workers(CORES):
-            richardson_lucy(shot.data, shot.psf, 200, clip=False)
-        pairs.append((between - began, time.perf_counter() - between))
-    return (
-        f"{peak:,}",
-        f"{median(ours for ours, _ in pairs[1:]):.2f}",
-        spread([ours / theirs for ours, theirs in pairs[1:]]),
+            richardson_lucy(image, psf / psf.sum(), 200, clip=False)
+        theirs = time.perf_counter() - began
+        for fourier.ducc in dict.fromkeys((None, installed)):
+            began = time.perf_counter()
+            sharp = mpibreg.deblur(image, psf)
+            ratios.setdefault(fourier.ducc, []).append((time.perf_counter() - began) / theirs)
+    with_ducc = spread(ratios[installed]) if installed else "not installed"
+    return (name, f"{median(ratios[None]) * theirs:.2f}", spread(ratios[None]), with_ducc), sharp
+
+
+def times(options):
+    shots = {peak: shoot(np.pad(data.camera(), 7, "reflect"), bell(2, 2), peak) for peak in (100, 10_000)}
+    rows = [_race(f"512², peak {peak:,}", shot.data, shot.psf, options.repeats)[0] for peak, shot in shots.items()]
+    if options.bars:
+        image, psf, truth = (
+            tifffile.imread(Path(options.bars, f"bars-{name}.tif")) for name in ("data", "kernel", "actual")
+        )
+        row, sharp = _race("wide-field bars", image, psf, 1)
+        rows.append(row)
+        print(f"\nThe bars' correlation with their truth: {np.corrcoef(sharp.ravel(), truth.ravel())[0, 1]:.2f}.")
+    table(
+        "The whole automatic run", ("Image", "seconds", "over 200 iterations of `richardson_lucy`", "with DUCC"), rows
     )
 
 
 def run(options, folder):
-    header = (
-        "Scene",
-        "peak",
-        "data's error",
-        "ours",
-        "over Richardson-Lucy's best",
-        "over the best β's",
-        "best β over ours",
-        "passes",
-    )
-    table("Distance to the truth, over its norm", header, _quality(folder / "image.h5"))
-    whole, saturated = np.transpose([_star_flux(seed) for seed in range(options.repeats)])
-    print(f"\nA star's flux over the truth: {whole.round(4)}, and saturated at half its peak {saturated.round(4)}.")
-    header = ("Peak", "seconds", "over 200 iterations of `richardson_lucy`")
-    table("The whole automatic run on 512 × 512", header, (_time(peak, options.repeats) for peak in (100, 10_000)))
+    _quality("Errors, and their ratios to the best-stopped Richardson-Lucy's", scenes(), (100, 10_000))
+    _quality("The same on other scenes", other_scenes(), (50, 3000))
+    table("Flawed images", ("Flaw", "error", "30 iterations' error", "flux", "warning"), _flaws())
+    print(f"\nWith --points, star fields at a peak of 3,000 have {list(_points())} of the best-stopped error.")
+    times(options)

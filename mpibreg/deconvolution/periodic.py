@@ -12,7 +12,7 @@ _SLACK = 8  # pixels of margin that the camera does not see, in which one side o
 _ALWAYS_AFFORDABLE = 24  # pixels of margin
 
 
-def canvas_shape(frame: tuple[int, ...], psf: tuple[int, ...]) -> tuple[int, ...]:
+def padded_shape(frame: tuple[int, ...], psf: tuple[int, ...]) -> tuple[int, ...]:
     """Where the PSF is nearly as large as the frame, opposite sides share the far margin, which they hardly see."""
     margins = (
         min(width - 1 + _SLACK, max(width // 2, size // 2, _ALWAYS_AFFORDABLE)) for size, width in zip(frame, psf)
@@ -35,9 +35,9 @@ def laplacian(shape: tuple[int, ...], axis_weights: tuple[float, ...]) -> Array:
     return reduce(np.add.outer, (weight * line for weight, line in zip(axis_weights, lines)))
 
 
-class Canvas:
+class PeriodicGrid:
     def __init__(self, frame: tuple[int, ...], psf: Array, centre: tuple[int, ...], dtype: type, threads: int) -> None:
-        self.shape, self.inside = canvas_shape(frame, psf.shape), tuple(map(slice, frame))
+        self.shape, self.inside = padded_shape(frame, psf.shape), tuple(map(slice, frame))
         self.size, self.dtype, self.threads = math.prod(self.shape), dtype, threads
         self.transfer = transfer(psf.astype(dtype), centre, self.shape, threads)
         self._forward = self.transfer / self.size
@@ -50,7 +50,7 @@ class Canvas:
         return fourier.backward(waves, self.shape, self.threads)
 
     def blur(self, scene: Array) -> Array:
-        """What the camera sees of a scene on the canvas."""
+        """What the camera sees of a scene on the grid."""
         return self.filtered(scene, self._forward)[self.inside]
 
     def spread(self, image: Array) -> Array:
