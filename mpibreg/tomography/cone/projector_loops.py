@@ -189,6 +189,25 @@ def _collect(used: Array, view: Array, at: Layout, tile: Tile) -> None:
             z, height = z + LANES, height + rise
 
 
+@_inlined
+def _one_slice(forward: bool, used: Array, view: Array, tile: Tile) -> None:
+    """`_spread` or `_collect` for a single fan, which would leave all lanes but one empty."""
+    columns, lows, shares, last = tile.columns, tile.lows, tile.shares, view.shape[0] - TAPS
+    for j in used:
+        low, own = entry(lows, j), np.uint64(j * LANES)
+        if low < 0 or low > last:
+            continue
+        left, a, b, c = np.uint64(low), entry(shares, j), entry(shares, _TILE + j), entry(shares, 2 * _TILE + j)
+        if forward:
+            value = columns[own]
+            view[left, 0] += a * value
+            view[left + np.uint64(1), 0] += b * value
+            view[left + np.uint64(2), 0] += c * value
+        else:
+            at = low * LANES
+            columns[own] += a * entry(view, at) + b * entry(view, at + LANES) + c * entry(view, at + 2 * LANES)
+
+
 @compiled(uses=[lanes])
 def project(forward: bool, volume: Array, views: Array, angles: Array, disc: Array, tops: Array, at: Layout) -> None:
     """Add some lines of a volume to the views, or the reverse. `views` is (view, bin, row), padded in both.
@@ -227,7 +246,9 @@ def project(forward: bool, volume: Array, views: Array, angles: Array, disc: Arr
                     too_wide = _locate(xs, ys, cos[view], sin[view], at, skip, tile)
                     if not at.fans:
                         _stretch(forward, ends[0], ends[1], ends[2], ends[3], tile)
-                    if forward:
+                    if at.fans and slices == 1:
+                        _one_slice(forward, used, views[view], tile)
+                    elif forward:
                         _spread(used, views[view], at, tile)
                     else:
                         _collect(used, views[view], at, tile)
