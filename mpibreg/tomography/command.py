@@ -37,6 +37,8 @@ def describe(run: Run) -> list[str]:
         return []
     solved = sum(row.last - row.first for row in records(run, "slabs", SlabRow) if not row.reach)
     solved = run.attrs["image"]["shape"][0] if run.attrs.get("coupled") else solved
+    if "reversed" in run.attrs and run.attrs["settings"].get("quick"):  # its pieces are counted elsewhere
+        return [f"scan        axis at bin {run.attrs['center']:.2f}"]
     slices = f"{solved:,} of {run.attrs['image']['shape'][0]:,} slices, from {run.attrs['first_slice']} on"
     return [f"scan        axis at bin {run.attrs['center']:.2f}; {slices}"]
 
@@ -45,6 +47,6 @@ def compare(run: Run) -> Comparison | None:
     if "center" not in run.attrs or not (before := dataset(run, "preview/before")):
         return None
     title = "Data" if run.attrs["settings"].get("quick") else "Filtered back-projection"
-    result = dataset(run, "preview/result" if run.attrs.get("coupled") else "image")
-    shown = result[0 if run.attrs.get("coupled") else run.attrs["richest"]]
+    result = dataset(run, "preview/result")
+    shown = result[0] if result else dataset(run, "image")[run.attrs["richest"]]
     return Comparison(before[0], shown, dataset(run, "preview/residual")[0], True, title)

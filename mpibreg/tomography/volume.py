@@ -113,10 +113,7 @@ class Volume:
                 calibration = replace(calibration, smooth=found.smooth, epsilon=found.epsilon, doubts=doubts)
         of_counts = self.whole.objective.of_counts
         fit = misfit.measure(data, predicted, scan.angles, of_counts) if predicted.size else misfit.Misfit()
-        if self.options.quick and (calibration.margin or scan.angles.size < _DENSE * beam.side):
-            fit = replace(fit, structure=0.0)  # filtered back-projection would not explain even perfect data
-        if calibration.margin:  # its unknowns are barely seen, so a solve leaves more there than it does elsewhere
-            fit = replace(fit, block_noise=_WITH_A_MARGIN * fit.block_noise)
+        fit = self.allowed_for(fit, calibration)
         if shown.stop and self.options.log and not slab.reach:
             one = data.rows(shown)
             before = (
@@ -126,6 +123,14 @@ class Volume:
             )
             preview = Preview(before, misfit.in_deviations(one, predicted[:, shown], scan.angles, of_counts)[:, 0])
         return SolvedSlab(row, x.astype(self.options.precision, copy=False), calibration, path, tally, fit, preview)
+
+    def allowed_for(self, fit: misfit.Misfit, calibration: Calibration) -> misfit.Misfit:
+        """Without the structure that even perfect data would leave."""
+        is_sparse = self.scan.angles.size < _DENSE * calibration.beam(self.scan).side
+        if self.options.quick and (calibration.margin or is_sparse):
+            return replace(fit, structure=0.0)
+        # A margin's unknowns are barely seen, so a solve leaves more there than it does elsewhere.
+        return replace(fit, block_noise=_WITH_A_MARGIN * fit.block_noise) if calibration.margin else fit
 
     def corrected(self, calibration: Calibration, first: int, last: int) -> tuple[Sinograms, steps.Tally]:
         beam = calibration.beam(self.scan)

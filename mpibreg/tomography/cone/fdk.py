@@ -1,6 +1,7 @@
 """Filtered back-projection for fans and cones (Feldkamp, Davis and Kress, 1984)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy import fft
@@ -19,15 +20,17 @@ _PIXELS_AT_A_TIME = 1 << 23  # bounds the memory that filtering takes
 _VIEWS_IN_A_TRANSFORM = 4  # so few that they stay in the cache
 
 
-def fdk(beam: ConeBeam, views: Array, slices: range, threads: Threads, softness: float = 0.0) -> Array:
+def fdk(
+    beam: ConeBeam, views: Array, slices: range, threads: Threads, softness: float = 0.0, margin: float = 0.0
+) -> Array:
     """These slices, from line integrals (view, row, bin) of `beam.rows_on_the_detector(slices)`.
 
     `softness` is the σ of a blur, in bins. The first and the last row stand in for those beyond them, which is right
-    for an object that goes on as it ends.
+    for an object that goes on as it ends. A `margin` is allowed for, like the beam's own, but is not back-projected.
     """
     have, rows = beam.rows_on_the_detector(slices), beam.rows_seeing(slices)
     picked = np.clip(np.arange(rows.start, rows.stop) - have.start, 0, len(have) - 1)
-    cosines, ramp = 1 / beam.obliquity(have)[picked], _Filter(beam, softness)
+    cosines, ramp = 1 / beam.obliquity(have)[picked], _Filter(replace(beam, margin=max(beam.margin, margin)), softness)
     at = layout(beam, rows.start, slices.start, forward=False)
     # Each ray counts by the magnification's square. A cone's adjoint has that, and a fan's has only its first power.
     at = at._replace(center=at.center + ramp.before, magnified=at.fans)

@@ -55,7 +55,7 @@ def coupled_job(volume: Volume, coupled: Coupled, threads: Threads) -> ReadyJob:
     """`threads` are for what rank 0 does alone: the start and the review."""
     found, region = coupled.calibration, Region(volume, coupled.calibration)
     if volume.options.quick:
-        return QueueJob(volume.whole, QuickSlabs(region))
+        return QueueJob(volume.whole, QuickSlabs(region, threads))
 
     def source() -> Source:
         from mpibreg.tomography.cone.source import CoupledSource
@@ -63,12 +63,12 @@ def coupled_job(volume: Volume, coupled: Coupled, threads: Threads) -> ReadyJob:
         return CoupledSource(region)
 
     def review(result: Result, observer: Observer) -> Findings:
-        from mpibreg.tomography.cone.review import reviewed, tally_of
+        from mpibreg.tomography.cone.review import reviewed
 
         observer.stage("checking the result", np.nan)
         misfit, pictures = reviewed(region, result.x, threads)
         used = replace(found, smooth=result.smooth or None)
-        said = findings(volume, used, (tally_of(region), misfit), len(region.wanted), result.status in SOLVED)
+        said = findings(volume, used, (region.tally(), misfit), len(region.wanted), result.status in SOLVED)
         return replace(said, attributes={"misfit": misfit.ratio}, datasets=pictures)
 
     # The log's settings are the user's, which --resume is held to. What was found for them is in its own attributes.

@@ -46,6 +46,9 @@ class Region:
     def __init__(self, volume: Volume, found: Calibration) -> None:
         self.volume, self.found, self.scan = volume, found, volume.scan
         whole, wanted = whole_beam(volume, found), volume.scan.slices
+        self.margin = whole.margin
+        if volume.options.quick:
+            whole = replace(whole, margin=min(whole.margin, 0.0))
         used = whole.rows_on_the_detector(wanted)
         seen, tall = whole.slices_seen(used), found.tall if isinstance(found, ConeCalibration) else (False, False)
         # An object that stays within the rows in every view lies within their slices.
@@ -72,6 +75,10 @@ class Region:
             self.found, self.first_row + rows.start, self.first_row + rows.stop
         )
         return data
+
+    def tally(self) -> Tally:
+        """Nothing, if this process has not corrected every row, as when it resumes a run."""
+        return sum(self.tallies.values(), Tally()) if len(self.tallies) == self.bands.count else Tally()
 
     def read(self, rows: range) -> Sinograms:
         height = self.bands.height
@@ -110,7 +117,7 @@ class Region:
         for at in range(0, len(slices), self.thickness):
             some = slices[at : at + self.thickness]
             views = self.read(self.beam.rows_on_the_detector(some)).filled()
-            x[at : at + len(some)] = fdk(self.beam, views, some, threads, softness) * self.support(some)
+            x[at : at + len(some)] = fdk(self.beam, views, some, threads, softness, self.margin) * self.support(some)
         return np.maximum(x, 0, out=x) if self.volume.options.nonnegative else x
 
 

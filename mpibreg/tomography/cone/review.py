@@ -5,12 +5,14 @@ import numpy as np
 from mpibreg.arrays import Array
 from mpibreg.threads import Threads
 from mpibreg.tomography import misfit
+from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.projector import ConeProjector
 from mpibreg.tomography.cone.region import Region
-from mpibreg.tomography.corrections.steps import Tally
 from mpibreg.tomography.misfit import Misfit
+from mpibreg.tomography.sinograms import in_turn
 
 _BANDS = 3  # beside the one that is shown. A wrong tilt or distance shows most in those at the ends
+_FLAT = 0.5  # slices that a row's rays may rise by, for it to count as a fan
 
 
 def reviewed(region: Region, x: Array, threads: Threads) -> tuple[Misfit, dict[str, Array]]:
@@ -33,9 +35,22 @@ def reviewed(region: Region, x: Array, threads: Threads) -> tuple[Misfit, dict[s
             at = (shown - region.slices.start) * beam.side**2
             pictures["preview/result"] = region.framed(np.reshape(x[at : at + beam.side**2], (1, beam.side, beam.side)))
             pictures["preview/before"] = region.framed(region.quickly(range(shown, shown + 1), threads))
-    return total, pictures
+    return region.volume.allowed_for(total, region.found), pictures
 
 
-def tally_of(region: Region) -> Tally:
-    """Nothing, if this process has not corrected every row, as when it resumes a run."""
-    return sum(region.tallies.values(), Tally()) if len(region.tallies) == region.bands.count else Tally()
+def reviewed_quickly(region: Region, threads: Threads) -> tuple[Misfit, dict[str, Array]]:
+    """Projecting FDK's result would double its time. So the row nearest the source's plane stands for all, as a fan."""
+    beam, angles, of_counts = region.beam.as_fans(1), region.beam.angles, region.volume.whole.objective.of_counts
+    row = int(np.clip(round(region.beam.middle), 0, region.beam.rows - 1))
+    data = region.read(range(row, row + 1))
+    x = fdk(beam, data.filled(), range(1), threads, margin=region.margin)
+    predicted = ConeProjector(beam, threads).matvec(x.ravel()).reshape(data.values.shape)
+    pictures = {
+        "preview/before": data.filled()[in_turn(angles)].swapaxes(0, 1),
+        "preview/result": region.framed(x),
+        "preview/residual": misfit.in_deviations(data, predicted, angles, of_counts).swapaxes(0, 1),
+    }
+    # Away from that plane a ray crosses several slices. Without its margin, an object that is cut off cannot fit.
+    if abs(row - region.beam.middle) * beam.radius / beam.source > _FLAT or region.found.margin:
+        return Misfit(), pictures
+    return region.volume.allowed_for(misfit.measure(data, predicted, angles, of_counts), region.found), pictures

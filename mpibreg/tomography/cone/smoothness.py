@@ -67,6 +67,6 @@ def with_smoothness(
         return True
 
     prior = Prior(edge, fans.beam.unknowns, volume.options.nonnegative)
-    choice = search.search(fans, values, weights, fans.start, prior, threads, Effort(goes_on))
+    choice = search.search(fans, values, weights, fans.start, prior, threads, Effort(goes_on), found.margin > 0)
     doubts = found.doubts + (NO_BEST_SMOOTH,) * choice.ran_out
     return replace(found, smooth=float(f"{choice.smooth:.4g}") or None, doubts=doubts), choice.path
