@@ -22,7 +22,7 @@ def _taking(group: Callable[P, object]) -> Callable[[Callable[..., Array]], _Rec
 
 @_taking(ReconstructOptions)
 def reconstruct(sinogram: Any, angles: Any, **keywords: Any) -> Array:
-    """Turn a parallel-beam scan into a volume. The rotation axis and the smoothness are found from the data.
+    """Turn a scan into a volume. The rotation axis and the smoothness are found from the data.
 
     Parameters
     ----------
@@ -33,7 +33,8 @@ def reconstruct(sinogram: Any, angles: Any, **keywords: Any) -> Array:
         In degrees, one for each view; or "FIRST:LAST" with the last left out.
     **keywords
         The options of `mpibreg reconstruct` with underscores, such as `center`, `slices` and `smooth`. `flat`,
-        `dark`, `mask`, `weights`, `background`, `support` and `x0` are arrays.
+        `dark`, `mask`, `weights`, `background`, `support` and `x0` are arrays. `source_axis`, `source_detector` and
+        `pixel_size`, in mm, make the beam a fan or a cone.
 
     Returns
     -------

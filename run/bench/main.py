@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,8 @@ PARTS = (
     "large",
     "squares",
     "scans",
+    "cones",
+    "lab_scans",
     "files",
     "arrivals",
     "scale",
@@ -34,6 +37,9 @@ def main():
     parser.add_argument("--l1", type=float, default=0.0)
     parser.add_argument("--scan", help="also reconstruct this measured Data Exchange scan")
     parser.add_argument("--bars", help="also deblur the wide-field stack in this folder; see docs/images.md")
+    parser.add_argument("--peers", default=sys.executable, help="a Python with the extra bench-cones")
+    parser.add_argument("--cylinder", help="for lab_scans: the folder of the cylinder's views")
+    parser.add_argument("--discs", help="and that of the Helsinki Tomography Challenge's .mat files")
     parser.add_argument("--release", default="32e7dd4", help="the commit to compare with")
     parser.add_argument("--repeats", type=int, default=3)
     parser.set_defaults(problems=["paper", "dense", "tomography"])

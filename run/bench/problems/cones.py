@@ -115,3 +115,12 @@ def sampled(parts, slices, side, middle=None):
             hits = sum(plane < 1 - (height / part.radii[0]) ** 2 for height in heights)
             inside += part.level / _POINTS * hits.reshape(len(inside), _POINTS, inside.shape[1], _POINTS).mean((1, 3))
     return volume
+
+
+def exposed(scanner, parts, photons, path, seed=0):
+    """Write the counts. Return their line integrals, and the words of the command that reconstructs them."""
+    counts = np.random.default_rng(seed).poisson(photons * np.exp(-line_integrals(parts, scanner)))
+    np.save(path, counts.astype(np.uint16))
+    flags = scanner.flags | {"angles": "0:360", "flat": photons}
+    words = ("reconstruct", path, *(f"--{name.replace('_', '-')}={value}" for name, value in flags.items()))
+    return np.log(photons / np.maximum(counts, 0.5)).astype("f4"), words
