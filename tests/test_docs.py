@@ -35,7 +35,15 @@ def test_shell_examples(page, tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/operators.md", "docs/run-log.md", "docs/inputs.md", "docs/instruments.md"],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/operators.md",
+        "docs/run-log.md",
+        "docs/inputs.md",
+        "docs/instruments.md",
+        "docs/cone-beams.md",
+    ],
 )
 def test_python_examples(page, tmp_path):
     script = examples(page, "python")

@@ -1,4 +1,4 @@
-"""Measured scans: a cone-beam scan of a cylinder, and fan-beam scans of discs. docs/cone-beams.md says whose they are."""
+"""Measured scans: a cylinder in a cone beam, and discs in a fan. docs/cone-beams.md says whose they are."""
 
 from dataclasses import replace
 from pathlib import Path
