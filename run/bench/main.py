@@ -24,6 +24,7 @@ PARTS = (
     "files",
     "arrivals",
     "scale",
+    "centrals",
 )
 
 

@@ -1,0 +1,144 @@
+"""Several central machines: each rank's peak on a cone beam, and a model of a 1,024³ volume on a cluster."""
+
+import re
+import time
+from dataclasses import dataclass, replace
+from unittest import mock
+
+import numpy as np
+
+import mpibreg
+from mpibreg.engine.local import run_simulated
+from mpibreg.engine.transport.links import MessageCost
+from mpibreg.threads import Threads
+from mpibreg.tomography.cone.beam import ConeBeam
+from mpibreg.tomography.cone.projector import ConeProjector
+
+from bench.common import interleaved, python, table
+from bench.problems.cones import Scanner, line_integrals, specimen
+
+_WORKERS = 4
+_SIDE, _VIEWS, _HALF_ANGLE = 1024, 1440, 10.0
+_CORES, _BYTES_A_SECOND = 32, 12e9  # of a node, with a link of 100 Gbit/s
+_CENTRAL_SPEEDUP = 4  # of a central machine's 8 threads, which wait for memory
+_SUMS = 6  # that the central machines agree on in a step
+
+
+def _scan(folder, side, views, rows=None):
+    """Return the words of the command that reconstructs it, with β and the axis given."""
+    scanner = Scanner.of(side, views, _HALF_ANGLE, rows=rows)
+    sinogram = line_integrals(specimen(side, scanner.rows, grains=8), scanner)
+    sinogram += np.random.default_rng(0).normal(0, 0.02, sinogram.shape)
+    np.save(folder / "cone.npy", sinogram)
+    given = scanner.flags | {"center": scanner.center, "tilt": 0, "smooth": views / 4, "keep_rings": True}
+    flags = [f"--{name.replace('_', '-')}" + f"={value}" * (value is not True) for name, value in given.items()]
+    return given, ("reconstruct", folder / "cone.npy", "--angles", "0:360", *flags, "--threads", 1, "--overwrite")
+
+
+def _peaks(folder, side):
+    _, words = _scan(folder, side, views=48)
+    for centrals in (1, 4):
+        limits = ("--centrals", centrals, "--max-iterations", 12 * _WORKERS, "--no-balance", "--grace", "inf")
+        printed = python(centrals + _WORKERS, "-m", "bench.measured", *words, *limits, "-o", folder / "volume.npy")
+        peaks = [float(peak) for _, peak in sorted(re.findall(r"peak (\d+) ([\d.]+)", printed))]
+        with mpibreg.open_run(folder / "volume.log.h5") as run:
+            unknowns, value = run.attrs["columns"], run.objective
+        one = peaks[0] if centrals == 1 else one  # noqa: F821
+        spelled = (", ".join(f"{peak:,.0f}" for peak in some) for some in (peaks[:centrals], peaks[centrals:]))
+        yield f"{unknowns / 1e6:.1f}M", centrals, *spelled, f"{max(peaks[:centrals]) / one:.2f}", f"{value:.7g}"
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Seconds on one core."""
+
+    pair: float  # of a forward and a back projection, for a voxel in one view
+    worker: float  # of the rest of an order, for each column that the worker holds
+    central: float  # of a step, for each column
+    exchange: float  # of a central machine, to send a column and add what comes back
+    message: float  # of rank 0, for a short message to another central machine
+
+
+def _measured(folder, side=160, views=180):
+    """From a run on two ranks, of which one works at a time."""
+    _, words = _scan(folder, side, views)
+    python(2, "-m", "mpibreg", *words, "--max-iterations", 45, "-o", folder / "volume.npy")
+    with mpibreg.open_run(folder / "volume.log.h5") as run:
+        columns, orders = run.attrs["columns"], np.sort(run.trace["seconds"][:])
+        between = float(np.median(np.diff(run.trace["time"][:]) - run.trace["seconds"][1:]))
+    projector = ConeProjector(_beam(side, views), Threads(1))
+    x, total = np.ones(projector.shape[1], "f4"), np.ones(projector.shape[1])
+    calls = (lambda: projector.rmatvec(projector.matvec(x)), lambda: np.add(total, total.astype("f4"), out=total))
+    pair, exchange = np.median(interleaved(calls, 3), axis=1) / x.size
+    # A whole gradient and a subset's differ only in their views.
+    subset, whole = np.median(orders), np.median(orders[orders > orders[-1] / 2])
+    worker = max(subset - pair * columns / round(views / 15), whole - pair * columns, 0) / columns
+    program = "from bench.benchmarks.centrals import _ping_pong; _ping_pong()"
+    return Costs(pair / views, worker, between / columns - exchange, exchange, float(python(2, "-c", program)))
+
+
+def _ping_pong(rounds=2000):
+    from mpi4py import MPI
+
+    comm, began = MPI.COMM_WORLD, time.perf_counter()
+    for _ in range(rounds):
+        comm.sendrecv(("sum", np.ones(8), 0.0), 1 - comm.rank)
+    if comm.rank == 0:
+        print((time.perf_counter() - began) / rounds / 2)
+
+
+def _beam(side, views):
+    scanner = Scanner.of(side, views, _HALF_ANGLE)
+    return ConeBeam(np.radians(scanner.degrees), side, side, scanner.source, scanner.center, scanner.middle)
+
+
+def _held(nodes):
+    """The columns that each node's worker holds."""
+    whole = ConeProjector(_beam(_SIDE, _VIEWS), Threads(1))
+    parts = (ConeProjector(whole.beam, Threads(1), groups) for groups in np.array_split(whole.groups, nodes))
+    return np.array([np.ptp(part.column_range()) for part in parts])
+
+
+def _round(costs, nodes, held):
+    """Seconds of a whole gradient, of an order's fixed part on the slowest worker, and of the central machines."""
+    voxels = _SIDE**3
+    gradient = costs.pair * voxels * _VIEWS / (nodes * _CORES)
+    fixed = held.max() * (costs.worker + 8 / _BYTES_A_SECOND)
+    step = (voxels * costs.central / _CENTRAL_SPEEDUP + held.sum() * costs.exchange) / nodes
+    return gradient, fixed, step + (nodes - 1) * (nodes + 2 * _SUMS) * costs.message
+
+
+def _simulated(folder, given, nodes, gradient, fixed, central):
+    """A small cone beam on the simulated clock, at those costs. It picks its subsets as a real run would."""
+    cost, log = MessageCost(central / nodes, fixed), folder / "simulated.h5"
+    with mock.patch("mpibreg.calls.run_here", lambda job: run_simulated(job, nodes, lambda *_: 1.0, cost)):
+        mpibreg.reconstruct(np.load(folder / "cone.npy"), "0:360", **given, pace=gradient, log=log, overwrite=True)
+    with mpibreg.open_run(log) as run:
+        rounds, paced = run.attrs["iterations"] / nodes, run.trace["seconds"][:].sum() / nodes / gradient
+        return rounds, paced, run.trace["time"][-1] - run.iterates["time"][0]
+
+
+def _model(folder, name, costs, held_by):
+    given, _ = _scan(folder, 32, 360, rows=64)
+    for nodes in (1, 8, 64):
+        gradient, fixed, central = _round(costs, nodes, held := held_by(nodes))
+        rounds, passes, simulated = _simulated(folder, given, nodes, gradient, fixed, central)
+        seconds = passes * gradient + rounds * (fixed + central)
+        alone = seconds if nodes == 1 else alone  # noqa: F821
+        figures = (f"{rounds:.0f}", f"{passes:.1f}", f"{seconds:,.0f}", f"{simulated:,.0f}")
+        yield name, nodes, f"{held.max() / _SIDE**3:.0%}", *figures, f"{alone / nodes / seconds:.0%}"
+
+
+def run(options, folder):
+    header = ("Unknowns", "centrals", "their peaks, MB", "the workers'", "largest over one's", "F")
+    table(f"A cone beam with {_WORKERS} workers", header, (row for side in (126, 272) for row in _peaks(folder, side)))
+    costs = _measured(folder)
+    print("\nMeasured, in ns: " + ", ".join(f"{name} {1e9 * value:.3g}" for name, value in vars(costs).items()))
+    threaded = replace(costs, worker=costs.worker / _CENTRAL_SPEEDUP, exchange=costs.exchange / _CENTRAL_SPEEDUP)
+    designs = (
+        ("as built", costs, _held),
+        ("threaded copies", threaded, _held),
+        ("workers own slabs", threaded, lambda nodes: np.full(nodes, _SIDE**3 / nodes)),
+    )
+    header = ("Design", "nodes", "x on a worker", "rounds", "passes", "model, s", "simulator, s", "efficiency")
+    table("A model of 1,024³", header, (row for design in designs for row in _model(folder, *design)))
