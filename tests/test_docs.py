@@ -63,6 +63,20 @@ def test_every_flag_is_in_the_reference():
     assert flags <= documented
 
 
+def test_every_link_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+        return {""} | {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {name}#{anchor}")
+    assert not broken
+
+
 def test_every_name_in_the_log_is_in_the_reference():
     mpibreg.solve(PAPER.A, PAPER.b, log="run.h5")
     documented = set(re.findall(r"(\w+)`", (ROOT / "docs/run-log.md").read_text()))
