@@ -118,9 +118,9 @@ class RowJob(ReadyJob):
         return Worker(position, source, self.settings, self.caller.stop)
 
     def lead(self, pool: WorkerPool, layout: Layout, writer: Writer) -> Outcome:
-        self.settings.check_sizes(layout.columns, len(pool.ranks))
         if not layout.partition.rows:
             raise InputError("The problem has no rows.")
+        self.settings.check_sizes(layout.columns, len(pool.ranks))
         if self.settings.options.balance and not layout.shared and len(pool.ranks) > 1:
             raise InputError(
                 "balance moves rows between workers, so it needs a problem in files, or shared=True in Python."

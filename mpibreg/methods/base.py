@@ -90,6 +90,10 @@ class Method(Protocol):
     """How many evaluations the next one counts as. It is more than 1 where many steps come between two."""
 
     @property
+    def is_ahead(self) -> bool:
+        """Whether x may be better than every point at which F has been evaluated."""
+
+    @property
     def copying(self) -> bool:
         """Whether going on without a worker would have others read its rows."""
 

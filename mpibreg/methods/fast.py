@@ -142,6 +142,10 @@ class Fast:
     # The protocol
 
     @property
+    def is_ahead(self) -> bool:
+        return not self.best
+
+    @property
     def copying(self) -> bool:
         return self.dispatcher.copying
 

@@ -83,7 +83,7 @@ class PiagWorker(AsyncWorker):
 class Driver:
     """Runs a central rule, and evaluates F with no barrier: a point rides along with each worker's next order."""
 
-    copying = False
+    copying, is_ahead = False, True
 
     def __init__(self, rule: type[AsyncCentral], setup: Setup, state: State) -> None:
         self.setup, self.rule, self.x = setup, rule(setup, state["x"]), state["x"]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibreg.arrays import Array
+from mpibreg.arrays import Array, Vector
 from mpibreg.model.objective import Objective, Sample
 from mpibreg.model.roughness import RelativeDifference
 from mpibreg.model.totals import Totals
 
 FOLDS = 10
 FEWEST_ROWS = 2 * FOLDS
+_MIXED_BITS = 24  # the upper ones of a product, which depend on all of its factors' bits
 _RATIO = 3.0  # between neighbours on the path
 _MOST_POINTS = 14
 _FLAT = 1e-4  # a relative gain in the held-out loss that is not worth another point
@@ -28,9 +29,26 @@ _MOST_EVALUATIONS = 60
 
 def held_out(numbers: Array) -> Array:
     """One row in every ten, at a place that has no pattern."""
-    mixed = (numbers // FOLDS + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return _mixed(numbers // FOLDS) % np.uint64(FOLDS) == numbers % FOLDS
+
+
+def held_out_counts(numbers: Array, counts: Vector) -> Vector:
+    """For events: each count is held out by its own chance, so that the two parts are independent Poisson data.
+
+    Whole rows would not do. Events on one line may be listed together or merged, and lines with none are not listed.
+    """
+    from scipy.stats import binom
+
+    chances, whole = (_mixed(numbers) + 0.5) / 2**_MIXED_BITS, np.maximum(np.rint(counts), 1)
+    parts, several = 1.0 * (chances > 1 - 1 / FOLDS), whole > 1
+    parts[several] = binom.ppf(chances[several], whole[several], 1 / FOLDS) / whole[several]
+    return parts * counts
+
+
+def _mixed(numbers: Array) -> Array:
+    mixed = (numbers + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    return (mixed >> np.uint64(40)) % np.uint64(FOLDS) == numbers % FOLDS
+    return mixed >> np.uint64(64 - _MIXED_BITS)
 
 
 class Guess(NamedTuple):

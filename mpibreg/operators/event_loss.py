@@ -79,12 +79,12 @@ class EventLoss(BlockLoss):
         return super().gradient(x) + self.column_sums()
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        self.latest, gradient = self.block.sweep(self.loss, self._confined(x), self.b, self.background)
+        self.latest, gradient = self.block.sweep(self.loss, self._confined(x.copy()), self.b, self.background)
         return self._value(x, self.latest) + self.offset, self._completed(gradient) + self.column_sums()
 
     def value(self, x: Vector) -> float:
         """Without the constant, since only differences count in a score."""
-        return self._value(x, self.block.matvec(self._confined(x)) + self.background)
+        return self._value(x, self.block.matvec(self._confined(x.copy())) + self.background)
 
     def renew(
         self, x: Vector, numbers: Array, index: int, count: int, keep: bool, linear: bool = False

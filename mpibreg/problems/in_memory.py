@@ -9,6 +9,7 @@ from mpibreg.arrays import Array, Vector, is_operator
 from mpibreg.errors import InputError
 from mpibreg.formats.stored import Opener
 from mpibreg.model.losses import Loss, Poisson
+from mpibreg.operators import checks
 from mpibreg.operators.block_loss import make_block
 from mpibreg.operators.operator_block import OperatorBlock
 from mpibreg.operators.protocol import RowOperator, gives_rows, group_keys_of, optional, row_group_of, rows_in
@@ -17,8 +18,7 @@ from mpibreg.problems.row_source import RowSource
 from mpibreg.problems.sources import MatrixSource, NoRows, OperatorSource, Source, held, held_measurements
 
 _SAMPLED_GROUPS, _SAMPLED_ROWS = 3, 64  # a check takes at least so many of each
-_MISMATCH = 1e-3  # between two ways to the same rows. Single precision stays far below it
-_NOT_ADJOINT = 0.1  # projectors whose two directions interpolate differently stay below it
+_ROUNDING = 1e-6  # of the largest sensitivity. A back-projection through an FFT may fall so far below zero
 _STRETCHES = 16  # of the rows. One of them tells whether a share can do with half of the columns
 _SHARES_CHECKED = 8  # `rows` is checked against so many workers' shares of A at most, since all others wait for it
 
@@ -26,7 +26,7 @@ _SHARES_CHECKED = 8  # `rows` is checked against so many workers' shares of A at
 class HeldOperator(RowSource):
     """An operator with `rows`, and all of its b."""
 
-    uses_blas = True
+    uses_blas = opaque = True
 
     def __init__(self, operator: RowOperator, measurements: Measurements, loss: Loss) -> None:
         shape = (int(operator.shape[0]), int(operator.shape[1]))
@@ -36,7 +36,6 @@ class HeldOperator(RowSource):
         self.held, data = operator, measurements.data(None)
         self._check_sizes("A", shape, data)
         self.b, self.background, self.masked, self.weights = measurements.read(data, loss, self.notes)
-        self.checked_rows = 0
 
     def operator(self, threads: int) -> RowOperator:
         return self.held
@@ -45,30 +44,18 @@ class HeldOperator(RowSource):
         masked, weights = (None if each is None else each[rows] for each in (self.masked, self.weights))
         return Measured(self.b[rows], self.background[rows], masked, weights)
 
-    def matrix(self, rows: Array, threads: int) -> OperatorBlock:
-        block = super().matrix(rows, threads)
-        block.spent, self.checked_rows = 0.5 * self.checked_rows / rows.size, 0
-        return block
-
     def check_rows(self, stride: int) -> None:
         """Compare a few groups with the same rows of a larger part of A: of every `stride`-th group."""
         total, group = self.partition.rows, self.partition.group
         groups = np.arange(0, -(-total // group), stride)
         many, few = (rows_in(each, group, total) for each in (groups, _spread_over(groups, group)[1:]))
-        if not few.size:
-            return
-        x, part = 1 + np.random.default_rng(0).random(self.columns), OperatorBlock(self.held, few)
-        wanted, found = OperatorBlock(self.held, many).matvec(x), part.matvec(x)
-        self.checked_rows = many.size + 2 * few.size
-        if np.abs(found - wanted[np.searchsorted(many, few)]).max() > _MISMATCH * np.abs(wanted).max():
-            raise InputError(
-                "A.rows(indices).matvec(x) differs from A.matvec(x)[indices]. The indices count single rows of the "
-                f"whole A, which come in groups of A.row_group = {group:,}."
-            )
-        if (size := float(found @ found)) and abs((ratio := float(part.rmatvec(found) @ x) / size) - 1) > _NOT_ADJOINT:
-            self.notes.append(
-                f"rmatvec is not the adjoint of matvec: x·Aᵀy is {ratio:.3g} times y·Ax. The result will be off."
-            )
+        few = few if few.size else many
+        checks.check_rows(self.held, few, many, group)
+        self.notes += checks.doubts_of_adjoint(OperatorBlock(self.held, few))
+        self.checked_rows = many.size + (1 + checks.ADJOINT_PRODUCTS) * few.size
+        if optional(self.held, "column_range"):
+            for one in _spread_over(groups, group)[-_SAMPLED_GROUPS:]:
+                checks.check_column_range(OperatorBlock(self.held, rows_in(np.array([one]), group, total)))
 
 
 def _is_banded(operator: RowOperator) -> bool:
@@ -106,6 +93,10 @@ def from_arrays(
     source = _source(A, held_measurements(b, *others), loss, storage, shared)
     if sensitivity is not None:
         source.sensitivity = _read_sensitivity(held("sensitivity", sensitivity), source, loss)
+        if source.masked is not None and source.masked.any():
+            source.notes.append(
+                "The mask leaves out events, but x is too low unless sensitivity leaves out their lines."
+            )
     if workers > 1:
         source.fingerprints = _fingerprints(source)
     if isinstance(source, HeldOperator) and (rank == 1 or not shared):
@@ -114,6 +105,9 @@ def from_arrays(
         sample = max(_SAMPLED_GROUPS * source.partition.group, _SAMPLED_ROWS)
         wide = math.ceil(workers / _SHARES_CHECKED) if shared else 1
         source.check_rows(wide if relied_on else max(1, source.b.size // sample))
+    if isinstance(source, OperatorSource):
+        source.notes += checks.doubts_of_adjoint(make_block(A, 1))
+        source.checked_rows = checks.ADJOINT_PRODUCTS * source.b.size
     return source
 
 
@@ -147,6 +141,7 @@ def _read_sensitivity(opener: Opener, source: Source, loss: Loss) -> Vector:
             "It is the back-projection of ones over all possible events."
         )
     values = stored.whole().ravel()
+    values = np.where((values < 0) & (values > -_ROUNDING * values.max()), 0.0, values)
     if not (good := (values >= 0) & (values < np.inf)).all():
         at = int(good.argmin())
         raise InputError(f"sensitivity must be finite and not negative, but entry {at:,} is {values[at]:g}.")

@@ -54,6 +54,10 @@ class Source(ABC):
     """Whether A is in single precision."""
     uses_blas = False
     """Whether its products may want the threads of BLAS."""
+    checked_rows = 0
+    """Added up over the products that checked A, until a run counts them."""
+    opaque = False
+    """Whether A is a caller's operator, which neither the checksum nor a digest of files can see into."""
     sensitivity: Vector | None = None
     """In list mode, where each row is one event."""
 
@@ -137,7 +141,7 @@ class MatrixSource(Source):
 class OperatorSource(Source):
     """An operator that cannot give some of its rows."""
 
-    shared, uses_blas = False, True
+    shared, uses_blas, opaque = False, True, True
 
     def __init__(self, operator: Any, measurements: Measurements, loss: Loss) -> None:
         super().__init__()

@@ -160,3 +160,9 @@ def test_workers_that_were_given_different_inputs_are_refused(comm):
     assert "same `b`" in failure(comm, mpibreg.InputError, A, odd * b, shared=True)
     assert "same `A`" in failure(comm, mpibreg.InputError, Counted(odd * A), b, shared=True)
     assert "same `sensitivity`" in failure(comm, mpibreg.InputError, *own_rows(comm), sensitivity=odd * A.sum(axis=0))
+
+
+@pytest.mark.mpi(min_size=3)
+def test_the_same_rows_on_every_worker_are_named(comm, recwarn):
+    mpibreg.solve(*((PAPER.A, PAPER.b) if comm.rank else (None, None)), comm=comm, max_iterations=20)
+    assert comm.bcast(any("shared=True" in str(warning.message) for warning in recwarn))

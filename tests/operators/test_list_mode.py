@@ -35,7 +35,8 @@ def test_the_minimiser_and_the_bound_are_those_of_the_bins(form, model):
 def test_counts_masks_and_empty_rows():
     best = cvxpy_minimum("poisson", A, B, l1=0.5)[1]
     rows, counts = np.vstack([A, A[:2], np.zeros(30)]), np.r_[B, 50, np.nan, 3]
-    result = mpibreg.solve(rows, counts, mask=np.isin(np.arange(93), (90, 91)), sensitivity=SUMS, l1=0.5)
+    with pytest.warns(UserWarning, match="unless sensitivity leaves out their lines"):
+        result = mpibreg.solve(rows, counts, mask=np.isin(np.arange(93), (90, 91)), sensitivity=SUMS, l1=0.5)
     assert distance(result.x, best) < 1e-3
 
 
@@ -79,3 +80,22 @@ def test_a_log_resumes_only_with_its_sensitivity():
             mpibreg.solve(A[BINS], ONES, sensitivity=other, resume=True, **options)
     result = mpibreg.solve(A[BINS], ONES, sensitivity=SUMS, resume=True, **options)
     assert distance(result.x, cvxpy_minimum("poisson", A, B, l1=0.5)[1]) < 1e-3
+
+
+@pytest.mark.parametrize("form", [aslinearoperator, Counted])
+def test_a_log_resumes_only_with_its_events(form):
+    options = {"log": "run.h5", "sensitivity": SUMS, "resume": True}
+    first = mpibreg.solve(form(A[BINS]), ONES, **options)
+    with pytest.raises(mpibreg.InputError, match="different problem"):
+        mpibreg.solve(form(A[np.r_[BINS[1:], (BINS[0] + 1) % B.size]]), ONES, **options)
+    assert mpibreg.solve(form(A[BINS[::-1]].astype("f4")), ONES, **options).objective == first.objective
+
+
+def test_the_choice_of_beta_does_not_depend_on_how_events_are_listed():
+    scan = Scan(20, 30, 3e4)
+    options = scan.options | {"smooth": "auto", "background": scan.r, "tol": 1e-2}
+    of_bins = distance(mpibreg.solve(scan.A, scan.b, **options).x, scan.truth)
+    bins, seen = np.sort(scan.events()), scan.b > 0
+    for rows, counts in (scan.A[bins], np.ones(bins.size)), (scan.A[seen], scan.b[seen]):
+        x = mpibreg.solve(rows, counts, sensitivity=scan.sensitivity, **options).x
+        assert distance(x, scan.truth) < 1.15 * of_bins

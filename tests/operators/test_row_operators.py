@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mpibreg
 from mpibreg.operators.block import Block, MatrixBlock
@@ -103,11 +103,27 @@ class Unshaped(Counted):
         return self
 
 
+class Inclusive(Counted):
+    def rows(self, indices):
+        return Inclusive(self.A[indices])
+
+    def column_range(self):
+        return self.A.indices.min(), self.A.indices.max()
+
+
+class InPlace(Counted):
+    def matvec(self, x):
+        x *= 2
+        return self.A @ x / 2
+
+
 @pytest.mark.parametrize(
     ("A", "options", "words"),
     [
         (Misnumbered(SCAN.A, SCAN.bins), {}, "differs from"),
         (Misnumbered(SCAN.A), {"mask": MASK}, "differs from"),
+        (Inclusive(SCAN.A, SCAN.bins), {}, "one past the last"),
+        (InPlace(SCAN.A, SCAN.b.size // 2), {}, "changes x"),
         (Unshaped(SCAN.A), {}, "must return an operator of shape"),
         (Counted(SCAN.A, 0.5), {}, "row_group must be a whole number"),
         (aslinearoperator(SCAN.A), {"shared": True}, "needs a method rows"),
@@ -125,3 +141,15 @@ def test_a_wrong_adjoint_is_named():
 
     with pytest.warns(UserWarning, match="not the adjoint.* 2 times"):
         mpibreg.solve(Doubled(SCAN.A), SCAN.b, max_iterations=2)
+
+
+def test_a_transposed_back_projection_is_named_without_rows():
+    A = LinearOperator(SCAN.A.shape, lambda x: SCAN.A @ x, lambda y: (y @ SCAN.A).reshape(SCAN.shape).T.ravel())
+    with pytest.warns(UserWarning, match="not the adjoint"):
+        mpibreg.solve(A, SCAN.b, max_iterations=2)
+
+
+def test_a_resume_that_stops_in_the_subset_steps_keeps_its_gain():
+    options = SCAN.options | {"background": SCAN.r, "log": "run.h5", "resume": True}
+    first, second = (mpibreg.solve(SCAN.A, SCAN.b, max_iterations=limit, **options).objective for limit in (10, 70))
+    assert second < 0.9 * first

@@ -23,7 +23,7 @@ def advice(
         named = pool.spell([worker for worker, seconds in links.items() if seconds > _WORTH_NAMING * worst])
         remarks.append(f"The link to {named} is slow: a round trip takes {worst:.3g} s longer than to the others.")
     elapsed = recorder.seconds() - recorder.writer.previous.get("seconds", 0.0)
-    busy = pool.link.busy / elapsed if elapsed > 1 else 0.0
+    busy = recorder.busy_seconds() / elapsed if elapsed > 1 else 0.0
     if busy > _BOTTLENECK and len(pool.ranks) > 1:
         remarks.append(
             f"Rank 0 was busy {busy:.0%} of the time: it is the bottleneck. "

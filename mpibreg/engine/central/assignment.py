@@ -19,6 +19,7 @@ from mpibreg.errors import InputError
 from mpibreg.methods.base import Setup, Spectrum
 from mpibreg.model.objective import Objective
 from mpibreg.model.totals import Totals
+from mpibreg.operators.checks import Response
 from mpibreg.problems.checksum import MODULUS
 from mpibreg.problems.partition import Shares
 from mpibreg.settings import Settings
@@ -39,6 +40,7 @@ class Loaded:
     most_subsets: int  # beyond which too many would be empty
     groups: int  # of rows, on the typical member; 0 if rows come singly
     counts: float  # Σ b
+    response: Response
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Assignment:
     unexplained: int
     holding_out: bool
     work: float  # of the survey, in rows of a gradient
+    all_alike: bool  # there are several members, and their totals are the same
 
     @property
     def rows(self) -> dict[int, int]:
@@ -119,6 +122,7 @@ def load(
         max(each.most_subsets for each in members.values()),
         median_high(each.groups for each in members.values()),
         sum(each.counts for each in members.values()),
+        Response(*np.sum([each.response for each in members.values()], axis=0).tolist()),
     )
 
 
@@ -158,6 +162,6 @@ def survey(
     if not 0 < smoothness < math.inf:
         raise InputError(f"The smoothness constant L came out as {smoothness}. Check the scale of A and b.")
     unexplained, work = sum(each.unexplained for each in reports), sum(reply.head[m.ROWS] for reply in replies)
-    return Assignment(
-        loaded, totals, bands, smoothness, settings.options.step / smoothness, unexplained, holding_out, float(work)
-    )
+    alike = len(reports) > 1 and len({(each.totals, each.bands.tobytes()) for each in reports}) == 1
+    gamma = settings.options.step / smoothness
+    return Assignment(loaded, totals, bands, smoothness, gamma, unexplained, holding_out, float(work), alike)

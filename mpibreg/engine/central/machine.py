@@ -151,6 +151,11 @@ class CentralMachine:
             self.observer.note(
                 f"{count:,} rows of A are empty but have counts, which no x can explain. F leaves them out."
             )
+        if whole.all_alike and not layout.shared:
+            self.observer.warn(
+                "Every worker seems to have brought the same rows, so each measurement counts several times. "
+                "If each has the whole problem, pass shared=True."
+            )
         if start is None:
             start = self._admitted(np.full(self.pool.columns, self._level(whole.totals)))
         whole = self._after_a_trial(whole, objective.confine(start))
@@ -203,7 +208,8 @@ class CentralMachine:
     def _describe(self, whole: Assignment) -> None:
         """Tell the log what the problem is, or check it against what the log says."""
         layout, writer, matrix_sum = self.layout, self.writer, self.centrals.total(whole.totals.column_sums)
-        identity = Identity(layout.partition.rows, layout.columns, whole.loaded.checksum, matrix_sum, layout.digest)
+        sizes, loaded = (layout.partition.rows, layout.columns), whole.loaded
+        identity = Identity(*sizes, loaded.checksum, matrix_sum, layout.digest, loaded.response)
         self.centrals.decide(lambda: resume.check_problem(writer, identity))
         writer.constants |= identity.attributes() | layout.attributes | {"centrals": self.centrals.count}
         if writer.file and not writer.previous:
@@ -255,9 +261,8 @@ class CentralMachine:
             except Stalled as stall:
                 self.row_shares.give_up_on(stall.workers, self.assignment, self.layout.shared)
                 status = REASSIGN
-        # A method that searches has evaluated its best point already. The others evaluate only now and then.
-        evaluated = self.algorithm.searches and self.recorder.monitor.count and self.recorder.method.worth == 1
-        if status == "limit" and not self.tuner.path and not evaluated:
+        unevaluated = self.recorder.method.is_ahead or not self.recorder.monitor.count
+        if status == "limit" and not self.tuner.path and unevaluated:
             status = self._evaluate_last_point() or status
         return status
 

@@ -52,6 +52,7 @@ class Recorder:
         self.passes: float = writer.previous.get("passes", 0.0)
         self.origin = math.nan
         """The link's time at the run's second zero. NaN until the workers hold their rows."""
+        self.busy_before = 0.0
         self.monitor: Monitor
         self.method: Method
         self.setup: Setup
@@ -63,6 +64,7 @@ class Recorder:
 
     def start_clock(self, columns: int) -> None:
         self.origin = self.link.now() - self.writer.seconds
+        self.busy_before = self.link.busy
         self.writer.schedule(_BATCH_SECONDS * columns)
 
     def follow(self, method: Method, setup: Setup) -> None:
@@ -72,6 +74,10 @@ class Recorder:
 
     def seconds(self) -> float:
         return self.writer.seconds if math.isnan(self.origin) else self.link.now() - self.origin
+
+    def busy_seconds(self) -> float:
+        """Of rank 0, in this job, since the clock started."""
+        return self.link.busy - self.busy_before
 
     def count_work(self, rows: float) -> None:
         self.passes += rows / self.rows
@@ -132,7 +138,7 @@ class Recorder:
             "lower_bound": monitor.bound,
             "gap": math.nan if math.isnan(monitor.bound) else monitor.gap,
             "log_seconds": self.writer.spent,
-            "busy_seconds": self.link.busy + self.writer.previous.get("busy_seconds", 0.0),
+            "busy_seconds": self.busy_seconds() + self.writer.previous.get("busy_seconds", 0.0),
         }
         state = self.method.state() | monitor.state() if self.writer.kept else {}
         if state and not self.centrals.are_finite(state["x"]):

@@ -153,6 +153,7 @@ class SeveralCentrals(Centrals):
         waiting = set(self.others)
         while alive := [rank for rank in waiting if self.heartbeat.silence(rank) < self.heartbeat.timeout]:
             waiting -= set(poll(lambda: list(filter(has_left, alive)), seconds=TICK))  # noqa: B023
+        self._finish_sends()
         return waiting | set(self.others if self.broken else ())  # messages between those may still be under way
 
     def await_dismissal(self, error: BaseException | None) -> Any:
@@ -162,6 +163,7 @@ class SeveralCentrals(Centrals):
         with contextlib.suppress(Dismissed):
             self.until(lambda: self.ending is not None)
         self.comm.send(("goodbye", 0.0, None), 0, AMONG)
+        self._finish_sends()
         return self.ending
 
     def _combine(self, what: str, part: Any, how: Callable[[list[Any]], T]) -> T:
@@ -218,6 +220,11 @@ class SeveralCentrals(Centrals):
     def _has_sent_all(self) -> bool:
         self.sends = [request for request in self.sends if not request.Test()]
         return not self.sends
+
+    def _finish_sends(self) -> None:
+        """MPI complains at its end of a request that was never seen to be complete."""
+        with contextlib.suppress(MPI.Exception):
+            poll(self._has_sent_all, seconds=TICK)
 
     def _receive(self, rank: int, *expected: str) -> tuple[str, Any, float]:
         self.look_around()

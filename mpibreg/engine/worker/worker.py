@@ -17,9 +17,10 @@ from mpibreg.errors import InputError
 from mpibreg.methods import base
 from mpibreg.methods.algorithms import ALGORITHMS
 from mpibreg.methods.paper import AsyncWorker
-from mpibreg.methods.tuning import held_out
+from mpibreg.methods.tuning import held_out, held_out_counts
 from mpibreg.operators.block import Block
 from mpibreg.operators.block_loss import BlockLoss, make_block
+from mpibreg.operators.checks import Response
 from mpibreg.operators.event_loss import EventLoss
 from mpibreg.problems.checksum import MODULUS
 from mpibreg.problems.partition import Shares
@@ -58,6 +59,7 @@ class LoadReport:
     counts: float = 0.0  # Σ b
     span: slice = field(default_factory=lambda: slice(0, 0))  # the columns that it holds
     fingerprints: dict[str, float] = field(default_factory=dict)
+    response: Response = Response()
 
 
 @dataclass(frozen=True)
@@ -201,12 +203,16 @@ class Worker:
     def _within(self, block: Block, span: slice) -> Block:
         return block.within(span.start, span.stop) if self.position.narrow else block
 
-    def _loss_of(self, block: Block, rows: Rows, chosen: Array | None = None) -> BlockLoss | None:
-        """Of all the rows that count, unless some are `chosen`."""
+    def _loss_of(self, block: Block, rows: Rows, held: bool = False) -> BlockLoss | None:
+        """Of the measurements that count, or else of those that are `held` out."""
         objective, b, background = self.settings.objective, rows.b, rows.background
         support = None if objective.support is None else objective.support[self.span]
-        if chosen is not None or self.holding_out:
-            at = np.flatnonzero(~held_out(rows.numbers) if chosen is None else chosen)
+        if held or self.holding_out:
+            if self.source.sensitivity is None:
+                at = np.flatnonzero(held_out(rows.numbers) == held)
+            else:
+                part = held_out_counts(rows.numbers, b)
+                at = np.flatnonzero(b := part if held else b - part)
             if not at.size:
                 return None
             block, b, background = block.picked(at), b[at], background[at]
@@ -216,7 +222,7 @@ class Worker:
 
     def _score(self) -> Vector:
         assert self.held
-        self.held_out_loss = self.held_out_loss or self._loss_of(*self.held, held_out(self.numbers))
+        self.held_out_loss = self.held_out_loss or self._loss_of(*self.held, held=True)
         if self.held_out_loss:
             self.reply.head[m.VALUE], self.reply.head[m.ROWS] = (
                 self.held_out_loss.value(self.order.first),
@@ -235,10 +241,13 @@ class Worker:
                 checksum = source.checksum(rows) % MODULUS if wants_checksum else 0
                 room = _ROOM_FOR_COPIES * bytes_of(rows.matrix) + source.rereading < memory.for_a_worker()
                 block = make_block(rows.matrix, position.threads)
+                response = Response.of(block, rows.b) if wants_checksum and source.opaque else Response()
                 if position.narrow:  # the gradient of list mode's s·x has every column
                     start, stop = block.column_range() if source.sensitivity is None else (0, position.columns)
                     self.own_span = slice(min(start, position.columns - 1), max(stop, start + 1))
                     block = self._within(block, self.own_span)
+                block.spent += 0.5 * (source.checked_rows / rows.b.size + bool(response.squares))
+                source.checked_rows = 0
                 self.held, self.numbers = (block, rows._replace(matrix=None)), rows.numbers
                 report = LoadReport([], rows.b.size, int(block.entries()), checksum, room, seconds)
                 report = replace(
@@ -247,6 +256,7 @@ class Worker:
                     most_subsets=int(block.most_subsets()),
                     counts=float(rows.b.sum()),
                     span=self.own_span,
+                    response=response,
                 )
         notes = [note[:_LONGEST_NOTE] for note in dict.fromkeys(source.notes)][:_MOST_NOTES]
         return self.reply.write_object(m.ANSWER, replace(report, notes=notes, fingerprints=source.fingerprints))
