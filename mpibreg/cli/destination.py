@@ -8,10 +8,12 @@ from pathlib import Path
 
 from mpibreg.cli import export
 from mpibreg.errors import InputError
+from mpibreg.formats.additions import additions
 from mpibreg.formats.outputs import check_not_an_input, check_output
 from mpibreg.formats.results import format_for, holds
 from mpibreg.options import Output
 from mpibreg.report.solution import Solution
+from mpibreg.report.terminal import one_line, say
 from mpibreg.runlog.reader import open_run
 
 REPLACES = "replaces"
@@ -45,9 +47,26 @@ class Destination:
         """A file that has appeared or changed during the solve is somebody else's."""
         options = Output(output=str(self.path), overwrite=self.overwrite or _stamp(self.path) == replaces)
         try:
-            export.write(options, self.log, None, quiet)
+            if not self._is_up_to_date():
+                export.write(options, self.log, None, quiet)
+            elif not quiet:
+                say(f"{one_line(str(self.path))} holds this result already, and is left as it is.")
         except InputError as error:
             raise InputError(f"{error} The result is safe in the log: mpibreg export {self.log} -o FILE") from error
+
+    def _is_up_to_date(self) -> bool:
+        """A resume does not write its result twice, nor over what the user has added to an earlier one."""
+        if self.overwrite or not (self.resume and self.path.exists()):
+            return False
+        with open_run(self.log) as run:
+            if holds(self.path, solution := Solution(run), exactly=True):
+                return True
+            if added := additions(self.path, solution):
+                raise InputError(
+                    f"{self.path} has gained {', '.join(added[:4])} since it was written. "
+                    "Add --overwrite to replace it."
+                )
+        return False
 
     def _log(self, shape: tuple[int, ...]) -> int:
         """The bytes that a new log will take of the same disk."""

@@ -11,6 +11,7 @@ from mpibreg.cli import older_logs
 from mpibreg.cli.commands import EXIT_CODES, INSTRUMENTS
 from mpibreg.cli.destination import REPLACES, Destination
 from mpibreg.cli.jobs import style_of
+from mpibreg.engine.central.resume import SOURCES
 from mpibreg.engine.job import Caller, Job
 from mpibreg.engine.outcome import Result
 from mpibreg.formats.results import format_for
@@ -19,6 +20,8 @@ from mpibreg.report.progress import StageReporter
 from mpibreg.runlog.reader import Run
 
 _ANY_IMAGE = (1, 1)  # a shape, where the result's own is not known yet
+_SOURCES = {"data": "the data", "psf": "the PSF"}
+_SOURCES |= {role: f"--{role}" for role in ("angles", "flat", "dark", "background", "mask", "weights", "support")}
 
 
 def make_job(command: str, given: Given, workers: int, central: bool, stack: ExitStack) -> Job:
@@ -41,7 +44,8 @@ def make_job(command: str, given: Given, workers: int, central: bool, stack: Exi
             destination.write(replaces, given.get("quiet", False))
 
     reporter = stack.enter_context(closing(StageReporter(job.settings, *style_of(given, central))))
-    attributes = {"inputs": json.dumps(inputs), REPLACES: replaces}
+    sources = {flag: str(given[role]) for role, flag in _SOURCES.items() if role in given}
+    attributes = {"inputs": json.dumps(inputs), SOURCES: json.dumps(sources), REPLACES: replaces}
     return replace(job, caller=Caller(reporter.observer(), attributes=attributes, afterwards=afterwards))
 
 

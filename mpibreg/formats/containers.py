@@ -13,7 +13,7 @@ from mpibreg import memory
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
 from mpibreg.formats.hdf5 import BEING_WRITTEN, follow, open_hdf5, reachable
-from mpibreg.formats.images import check_size
+from mpibreg.formats.images import check_size, unwritten_end
 from mpibreg.formats.stored import CsrOnDisk, DenseOnDisk, InMemory, Stored, TransposedOnDisk
 from mpibreg.formats.virtual import check_written, dataset
 
@@ -77,6 +77,8 @@ def read_hdf5(path: Path, wanted: str | None, role: str) -> Stored:
     # A matrix or a mask may well leave its zeros unwritten, but a camera does not.
     if role in ("data", "flat") and (node.ndim > 1 or node.is_virtual):
         check_written(name, values)
+        if end := unwritten_end(stored):  # but a stack may also have been padded on purpose
+            stored.notes = [*stored.notes, f"warning: {end}"]
     if COORDINATES in node.attrs:
         stored.coordinates = Coordinates(**json.loads(node.attrs[COORDINATES]))
     elif "unit" in node.attrs and len(axes := str(node.attrs.get("axes"))) == node.ndim:  # a result of mpibreg's

@@ -10,16 +10,22 @@ UNKNOWN = "Q"
 
 MICROMETRE = "um"
 
-_PREFIXES = {"": 1.0, "c": 1e-2, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
-_PREFIXES |= {"centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12, "\\u00b5": 1e-6}
-_MICROMETRES = {
-    prefix + name: float(f"{factor * 1e6:g}")
-    for prefix, factor in _PREFIXES.items()
-    for name in ("m", "meter", "meters", "metre", "metres")
-}
+_SI = "y yocto -24, z zepto -21, a atto -18, f femto -15, p pico -12, n nano -9, u micro -6, m milli -3, c centi -2"
+_SI += ", d deci -1, da deca 1, h hecto 2, k kilo 3, M mega 6, G giga 9, T tera 12, P peta 15, E exa 18, Z zetta 21"
+_SI += ", Y yotta 24"
+_POWERS = {prefix: int(power) for *names, power in map(str.split, _SI.split(",")) for prefix in names}
+_POWERS |= {"": 0} | dict.fromkeys(("µ", "μ", "\\u00b5"), -6)
+_METRE = ("m", "meter", "meters", "metre", "metres")
+_MICROMETRES = {prefix + name: float(f"1e{power + 6}") for prefix, power in _POWERS.items() for name in _METRE}
 _MICROMETRES |= {"micron": 1.0, "microns": 1.0} | dict.fromkeys(("å", "\\u00c5", "angstrom", "angstroms"), 1e-4)
+# The other lengths of OME-XML and OME-Zarr.
+_INCHES = {"thou": 1e-3, "pt": 1 / 72, "li": 1 / 12, "in": 1, "inch": 1, "ft": 12, "foot": 12, "yd": 36, "yard": 36}
+_MICROMETRES |= {name: 25400.0 * inches for name, inches in (_INCHES | {"mi": 63360, "mile": 63360}).items()}
+_MICROMETRES |= {"ua": 1.495978707e17, "ly": 9.4607304725808e21} | dict.fromkeys(("pc", "parsec"), 3.0856775814914e22)
 _DEGREES = {"deg": 1.0, "degree": 1.0, "": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
-_SECONDS = {prefix + name: factor for prefix, factor in _PREFIXES.items() for name in ("s", "sec", "second", "seconds")}
+_SECOND = ("s", "sec", "second", "seconds")
+_SECONDS = {prefix + name: float(f"1e{power}") for prefix, power in _POWERS.items() for name in _SECOND}
+_SECONDS |= dict.fromkeys(("d", "day", "days"), 86400.0)
 _SECONDS |= dict.fromkeys(("min", "minute", "minutes"), 60.0) | dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0)
 
 
@@ -56,7 +62,7 @@ class Coordinates:
 def in_common_units(size: float, unit: str) -> tuple[float, str]:
     """A length in micrometres, an angle in degrees, and anything else as it is."""
     for factors, common in ((_MICROMETRES, MICROMETRE), (_DEGREES, "deg")):
-        if factor := factors.get(unit.strip().lower()):
+        if factor := _factor(factors, unit):
             return size * factor, common
     return size, unit
 
@@ -69,7 +75,25 @@ def in_micrometres(size: float, unit: str) -> float | None:
 
 def in_seconds(time: float, unit: str) -> float:
     """0 if the unit is not one of time."""
-    return time * _SECONDS.get(unit.strip().lower(), 0.0)
+    return time * _factor(_SECONDS, unit)
+
+
+def known_length(what: str, size: float, unit: str, notes: list[str]) -> float | None:
+    """In micrometres. A size that has to be left out gets a note."""
+    if (length := in_micrometres(size, unit)) is None and size and (unit or size != 1):
+        said = f"in {unit!r}, which is not a known unit of length" if unit else "with no unit"
+        notes.append(f"{what} is given {said}, so it is left out.")
+    return length
+
+
+def known_steps(name: object, steps: Mapping[str, tuple[float, str]], notes: list[str]) -> dict[str, float | None]:
+    """In micrometres, from a size and its unit for each axis."""
+    return {axis: known_length(f"The {axis.lower()} step of {name}", *step, notes) for axis, step in steps.items()}
+
+
+def _factor(factors: Mapping[str, float], unit: str) -> float:
+    """Case counts only where it tells two prefixes apart, as in mm and Mm."""
+    return factors.get(unit.strip()) or factors.get(unit.strip().lower(), 0.0)
 
 
 def colour(red: int, green: int, blue: int) -> str:

@@ -1,8 +1,10 @@
 """What the readers of images share: the choice of a part, reading by planes, and the limits on size."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ from mpibreg import memory
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
 from mpibreg.formats.coordinates import Coordinates
-from mpibreg.formats.stored import Box, Sliced, Stored, extent
+from mpibreg.formats.stored import Box, Sliced, Stored, all_of, extent
 
 LOSSY = "{} is compressed as JPEG, which is lossy: its values are not the counts that were measured."
 # Both lie well above any instrument's files. Past them, merely listing the pieces of the work would take minutes.
 MOST_FRAMES = 1_000_000
 MOST_VALUES = 10**12
+_LIT = 30  # pixels. If one frame has counts in this many, chance does not leave the next one empty
+_RGB = {"red": "#ff0000", "green": "#00ff00", "blue": "#0000ff"}
 
 
 def check_size(name: object, shape: Sequence[int], frames: int | None = None) -> None:
@@ -39,6 +43,36 @@ def check_length(path: Path, end: int) -> None:
     """`end` is where the file's own header says that its data stop."""
     if (size := path.stat().st_size) < end:
         raise cut_short(path, f"its header declares {end:,} bytes, and it holds {size:,}")
+
+
+def unwritten_end(frames: Stored) -> str | None:
+    """Says so if a stack ends in frames of a fill value, as one does that was laid out first and then stopped."""
+    if len(frames.shape) != 3:
+        return None
+    count, rows, bins = frames.shape
+    fills = (0, -1, np.iinfo(frames.dtype).max) if frames.dtype.kind in "iu" else (0,)
+    # One line comes first, since a whole frame may lie in every chunk of the file.
+    line = frames.native((slice(count - 1, count), slice(rows // 2, rows // 2 + 1), slice(0, bins)))
+    if (fill := line.flat[0].item()) not in fills or (line != fill).any():
+        return None
+
+    def lit(number: int) -> int:
+        return int((frames.native((slice(number, number + 1), *all_of((rows, bins)))) != fill).sum())
+
+    first = 0 if lit(count - 1) else bisect.bisect(range(count), False, key=lambda number: not lit(number))
+    if not first or lit(first - 1) < _LIT:
+        return None
+    return (
+        f"{frames.name} has {count - first:,} of {count:,} frames that hold nothing but {fill:g}, from number "
+        f"{first:,} on, as if they were never written."
+    )
+
+
+def converted(image: Sliced, dtype: np.dtype[Any], convert: Callable[[Array], Array]) -> Sliced:
+    """For a file that stores its values in a code."""
+    values = Sliced(image.name, image.shape, dtype, lambda parts: convert(image.read(parts)).astype(dtype, copy=False))
+    values.chunks = image.chunks
+    return values
 
 
 def mapped(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], offset: int) -> Sliced:
@@ -91,8 +125,37 @@ def described(image: Sliced, coordinates: Coordinates, part: str | None, notes: 
 
         image = Sliced(f"{image.name}:{part}", shape[:at] + shape[at + 1 :], image.dtype, read_part)
         image.chunks, coordinates = chunks and chunks[:at] + chunks[at + 1 :], coordinates.without(at, index)
+    while coordinates.axes.count("C") > 1:
+        image, coordinates = _with_channels_joined(image, coordinates)
     image.coordinates, image.notes = coordinates, notes
     return image
+
+
+def _with_channels_joined(image: Sliced, said: Coordinates) -> tuple[Sliced, Coordinates]:
+    """Each channel of a colour camera has its own red, green and blue, and each of those becomes a channel."""
+    outer = said.axes.index("C")
+    inner = said.axes.index("C", outer + 1)
+    count = image.shape[inner]
+
+    def joined(sizes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(size * count if at == outer else size for at, size in enumerate(sizes) if at != inner)
+
+    def read(parts: Box) -> Array:
+        wanted, own = parts[outer], [*parts[:inner], slice(0, count), *parts[inner:]]
+        own[outer] = slice(wanted.start // count, -(-wanted.stop // count))
+        box = np.moveaxis(image.read(tuple(own)), inner, outer + 1).reshape(joined(extent(tuple(own))))
+        return box.take(range(wanted.start % count, wanted.stop - own[outer].start * count), outer)
+
+    whole = Sliced(image.name, joined(image.shape), image.dtype, read)
+    whole.chunks = image.chunks and joined(image.chunks)
+    is_rgb = count == len(_RGB) and said.axes.endswith("C")
+    names = said.channels if len(said.channels) == image.shape[outer] else ()
+    return whole, replace(
+        said,
+        axes=said.axes[:inner] + said.axes[inner + 1 :],
+        channels=tuple(f"{name} {each}" for name in names for each in (_RGB if is_rgb else range(count))),
+        colours=tuple(_RGB.values()) * image.shape[outer] if is_rgb else (),
+    )
 
 
 def squeezed(image: Sliced, axes: str) -> tuple[Sliced, str]:

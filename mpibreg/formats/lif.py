@@ -7,7 +7,7 @@ from typing import Any
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError, optional
 from mpibreg.formats import images
-from mpibreg.formats.coordinates import UNKNOWN, Coordinates, in_micrometres, in_seconds
+from mpibreg.formats.coordinates import UNKNOWN, Coordinates, in_seconds, known_steps
 from mpibreg.formats.stored import Stored
 
 _AXES = {"S": "C", "λ": "C", "Λ": "C"} | {axis: axis for axis in "TCZYX"}
@@ -25,7 +25,7 @@ def read_lif(path: Path, part: str | None) -> Stored:
             raise InputError(f"{path} holds no image.")
         number, part, notes = images.choose_image(path, part, [each.name for each, _ in choices])
         chosen, tile = choices[number]
-        _check_whole(path, chosen)
+        _check_whole(path, file, chosen)
         inner = chosen.frames.frame_sizes
         outer = {axis: size for axis, size in chosen.sizes.items() if axis != "M" and axis not in inner}
         sizes = outer | inner
@@ -34,7 +34,8 @@ def read_lif(path: Path, part: str | None) -> Stored:
             return chosen.frame(**dict(zip(outer, place)), **({"M": tile} if "M" in chosen.sizes else {}))
 
         image = images.by_planes(path, tuple(sizes.values()), chosen.dtype, len(outer), frame)
-        coordinates = _coordinates(chosen.xml_element, "".join(_AXES.get(axis, UNKNOWN) for axis in sizes))
+        axes = "".join(_AXES.get(axis, UNKNOWN) for axis in sizes)
+        coordinates = _coordinates(path, chosen.xml_element, axes, notes)
     except BaseException:
         file.close()
         raise
@@ -42,18 +43,19 @@ def read_lif(path: Path, part: str | None) -> Stored:
     return images.described(image, coordinates, part, notes)
 
 
-def _check_whole(path: Path, image: Any) -> None:
+def _check_whole(path: Path, file: Any, image: Any) -> None:
+    """The header lists a block of memory for each image, and the blocks follow it."""
     images.check_size(path, image.shape, len(image.frames))
-    try:
-        block = image.memory_block
-    except (KeyError, IndexError):
-        raise images.cut_short(path, f"the pixels of its image {image.name!r} are missing") from None
-    if block.size < image.nbytes:
+    images.check_length(path, max((block.offset + block.size for block in file.memory_blocks.values()), default=0))
+    for element in file.xml_element.iterfind(".//Element[Memory]"):
+        listed = element.find("Memory")
+        if int(listed.get("Size", 0)) and listed.get("MemoryBlockID") not in file.memory_blocks:
+            raise images.cut_short(path, f"the pixels of its image {element.get('Name')!r} are missing")
+    if (block := image.memory_block).size < image.nbytes:
         raise images.cut_short(path, f"its image {image.name!r} has {block.size:,} of its {image.nbytes:,} bytes")
-    images.check_length(path, block.offset + block.size)
 
 
-def _coordinates(element: Any, axes: str) -> Coordinates:
+def _coordinates(path: Path, element: Any, axes: str, notes: list[str]) -> Coordinates:
     """A dimension's length runs from the middle of its first sample to that of its last."""
     description, steps = element.find("Data/Image/ImageDescription"), {}
     for each in description.iterfind("Dimensions/DimensionDescription"):
@@ -66,4 +68,4 @@ def _coordinates(element: Any, axes: str) -> Coordinates:
         channels=tuple(tables),
         colours=tuple(_COLOURS.get(name.lower(), _COLOURS["gray"]) for name in tables),
         interval=in_seconds(*steps.pop("T", (0, ""))),
-    ).with_lengths({axis: in_micrometres(*step) for axis, step in steps.items()})
+    ).with_lengths(known_steps(path, steps, notes))

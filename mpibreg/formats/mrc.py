@@ -32,16 +32,24 @@ def read_mrc(path: Path, part: str | None) -> Stored:
     order = [int(header.maps), int(header.mapr), int(header.mapc)]
     space = "".join("XYZ"[number - 1] for number in order) if sorted(order) == [1, 2, 3] else "ZYX"
     cells = {axis: (float(header.cella[axis.lower()]), int(header[f"m{axis.lower()}"])) for axis in space}
-    # Programs that do not know the pixel size write 0, or exactly 1 Å.
-    sizes = {axis: ANGSTROM * cell / count for axis, (cell, count) in cells.items() if count > 0 and cell != count}
+    # Programs that do not know a pixel's size or the z step write 0, or exactly 1 Å.
+    ones = {axis for axis, (cell, count) in cells.items() if cell == count}
+    unknown = ones if ones >= {"X", "Y"} else ones & {"Z"}
+    sizes = {
+        axis: ANGSTROM * cell / count for axis, (cell, count) in cells.items() if count > 0 and axis not in unknown
+    }
     axes = space
     if header.ispg >= VOLUME_STACK and header.mz > 0 and not shape[0] % header.mz:
         shape, axes = (shape[0] // int(header.mz), int(header.mz), *shape[1:]), "T" + space  # type: ignore[assignment]
     elif header.ispg == IMAGE_STACK:
         axes = UNKNOWN + space[1:]
     images.check_size(path, shape)
-    image, axes = images.squeezed(images.mapped(path, shape, _dtype(path, header), HEADER + int(header.nsymbt)), axes)
-    return images.described(image, replace(Coordinates().with_lengths(sizes), axes=axes), part, [])
+    image, notes = images.mapped(path, shape, _dtype(path, header), HEADER + int(header.nsymbt)), []
+    if image.dtype == np.int8 and _imod_flags(header) is not None:
+        image = images.converted(image, np.dtype("u1"), lambda raw: raw.astype("i2") + 128)
+        notes.append(f"{path} has IMOD's signed bytes. They are read as IMOD shows them, from 0 to 255.")
+    image, axes = images.squeezed(image, axes)
+    return images.described(image, replace(Coordinates().with_lengths(sizes), axes=axes), part, notes)
 
 
 def angle_files(path: Path) -> list[Path]:
@@ -86,13 +94,19 @@ def _headers(path: Path) -> tuple[Any, bytes]:
             return file.header.copy(), b"" if file.extended_header is None else file.extended_header.tobytes()
 
 
+def _imod_flags(header: Any) -> int | None:
+    """None if another program wrote the file."""
+    stamp, flags = np.frombuffer(header.tobytes(), f"{header.mode.dtype.byteorder}i4", 2, 152).tolist()
+    return flags if stamp == _IMOD_STAMP else None
+
+
 def _dtype(path: Path, header: Any) -> np.dtype[Any]:
     """Bytes are signed by the standard of 2014. IMOD says in a flag which it wrote, and older files' are unsigned."""
     from mrcfile.utils import data_dtype_from_header
 
     if header.mode == 0:
-        stamp, flags = np.frombuffer(header.tobytes(), f"{header.mode.dtype.byteorder}i4", 2, 152)
-        signed = flags & 1 if stamp == _IMOD_STAMP else not header.dmax > 127 and (header.nversion or header.dmin < 0)
+        flags = _imod_flags(header)
+        signed = flags & 1 if flags is not None else not header.dmax > 127 and (header.nversion or header.dmin < 0)
         return np.dtype("i1" if signed else "u1")
     try:
         return data_dtype_from_header(header)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpibreg.errors import InputError, optional
 from mpibreg.formats import images
-from mpibreg.formats.coordinates import UNKNOWN, Coordinates, in_micrometres, in_seconds
+from mpibreg.formats.coordinates import UNKNOWN, Coordinates, in_seconds, known_steps
 from mpibreg.formats.stored import Sliced, Stored
 
 _MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -36,7 +36,7 @@ def read_zarr(path: Path, part: str | None, measured: bool) -> Stored:
         scales = _ome(node)["multiscales"][0]
         if (array := node.get(scales["datasets"][0]["path"])) is None:
             raise InputError(f"{path} lacks {scales['datasets'][0]['path']}, the array of its finest level.")
-        coordinates = _coordinates(scales, _ome(node).get("omero", {}), array.ndim)
+        coordinates = _coordinates(path, _ome(node), array.ndim, notes)
     images.check_size(path, array.shape)
     if measured:
         notes += _absent_chunks(path, array)
@@ -78,7 +78,8 @@ def _absent_chunks(path: Path, array: Any) -> list[str]:
     return []
 
 
-def _coordinates(scales: dict[str, Any], omero: dict[str, Any], count: int) -> Coordinates:
+def _coordinates(path: Path, ome: dict[str, Any], count: int, notes: list[str]) -> Coordinates:
+    scales, omero = ome["multiscales"][0], ome.get("omero", {})
     # Before version 0.3 the axes were always these five, and in that version they were bare names.
     said = [{"name": axis} if isinstance(axis, str) else axis for axis in scales.get("axes", "tczyx"[-count:])]
     letters = [_TYPES.get(axis.get("type", ""), axis["name"].upper()) for axis in said]
@@ -94,4 +95,4 @@ def _coordinates(scales: dict[str, Any], omero: dict[str, Any], count: int) -> C
         channels=tuple(channel.get("label") or "" for channel in channels),
         colours=tuple(f"#{text}" if re.fullmatch("[0-9a-f]{6}", text) else "" for text in colours),
         interval=in_seconds(*sizes.get("T", (0, ""))),
-    ).with_lengths({axis: in_micrometres(*sizes[axis]) for axis in "ZYX" if axis in sizes})
+    ).with_lengths(known_steps(path, {axis: sizes[axis] for axis in "ZYX" if axis in sizes}, notes))

@@ -16,7 +16,7 @@ from mpibreg.formats import hdf5, mrc
 from mpibreg.formats.drafts import remove_abandoned_drafts
 from mpibreg.formats.files import head_of, is_tiff, locate
 from mpibreg.formats.ome_zarr import is_zarr
-from mpibreg.formats.series import members
+from mpibreg.formats.series import members, would_join
 from mpibreg.memory import spell_bytes
 
 
@@ -38,6 +38,8 @@ def check_not_an_input(path: str | Path, inputs: Iterable[str | Path], flag: str
     """Nor may it lie within an input that is a Zarr folder, or be a folder that holds an input."""
     place = Path(path).resolve()
     for spec in map(str, inputs):
+        if not os.path.exists(place) and would_join(Path(path), _series(spec)):
+            raise InputError(f"{path} would be taken for one more frame of {spec}. Give {flag} another name.")
         for file in files_behind(spec) if os.path.exists(place) else _named(spec):
             same = os.path.exists(place) and os.path.samefile(file, place)
             within = file.is_dir() and place.is_relative_to(file.resolve())

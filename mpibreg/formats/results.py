@@ -88,8 +88,18 @@ def write_image(path: Path, image: Image) -> None:
                 kind.write(stream if kind is _HDF5 else _Checked(stream), image)
 
 
-def holds(path: Path, image: Image) -> bool:
-    """Whether the file has this image's values and no others, as it does if it was written from it."""
+def note_on(path: Path, image: Image) -> str | None:
+    """What other programs will not see of a result."""
+    if format_for(path, image.shape) is not _TIFF or tiff.fits_ome(image):
+        return None
+    return (
+        f"{path} keeps the order of axes {image.axes}, so viewers will not find its axes or its voxel size. "
+        "They do in a .ome.tif, which has Y and X last."
+    )
+
+
+def holds(path: Path, image: Image, exactly: bool = False) -> bool:
+    """Whether the file has this image's values and no others: in single precision, or `exactly` in its own."""
     is_picture = format_for(path, image.shape) is _PNG
     try:
         stored = open_array(f"{path}:1-" if path.suffix.lower() == ".csv" else str(path), "x0")
@@ -97,16 +107,18 @@ def holds(path: Path, image: Image) -> bool:
             return np.array_equal(stored.whole(), arrays.as_picture(image))
         if stored.entries != image.size:
             return False
-        return _tally(map(stored.region, blocks(all_of(stored.shape), stored.chunks))) == _tally(image.planes())
+        size = 8 if exactly and stored.dtype.itemsize == 8 else 4
+        found = map(stored.region, blocks(all_of(stored.shape), stored.chunks))
+        return _tally(found, size) == _tally(image.planes(), size)
     except (InputError, OSError):
         return False
 
 
-def _tally(pieces: Iterable[Array]) -> int:
-    """A hash that does not depend on the order of the values, which some formats change, nor on their precision."""
+def _tally(pieces: Iterable[Array], size: int) -> int:
+    """A hash of the values as floats of `size` bytes. It does not depend on their order, which some formats change."""
     total = 0
     for piece in pieces:
-        bits = np.ascontiguousarray(piece, np.float32).view(np.uint32).astype(np.uint64)
+        bits = np.ascontiguousarray(piece, f"f{size}").view(f"u{size}").astype(np.uint64)
         total += int((bits * (bits + np.uint64(1))).sum())
     return total % 2**64
 

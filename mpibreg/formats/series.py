@@ -2,6 +2,7 @@
 
 import glob
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from mpibreg.arrays import Array
 from mpibreg.errors import InputError
 from mpibreg.formats.files import open_array, reading
+from mpibreg.formats.numbering import Name, parsed
 from mpibreg.formats.ome_zarr import is_zarr
 from mpibreg.formats.stored import Box, Sliced, Stored
 
+_LOG = ".log.h5"
 _SUFFIXES = ((".tif", ".tiff"), (".png",), (".fits", ".fit"))  # a folder's frames are of the first kind that it has
 
 
@@ -44,36 +47,41 @@ def open_series(names: list[str], role: str, title: str | None = None) -> Stored
 
 
 def members(spec: str) -> list[str]:
-    """In the order of the numbers in their names, so that 10 comes after 9. None if `spec` names no series."""
-    if Path(spec).is_dir() and not is_zarr(Path(spec)):
-        files = list(Path(spec).glob("[!.]*"))
-        by_kind = ([str(path) for path in files if path.suffix.lower() in suffixes] for suffixes in _SUFFIXES)
-        if not (names := next(filter(None, by_kind), [])):
-            raise InputError(f"{spec} is a folder with no TIFF, PNG or FITS files.")
-        if len(kinds := {re.sub(r"\d+", "*", Path(name).name) for name in names}) > 1:
-            raise InputError(
-                f"{spec} holds several series: {', '.join(sorted(kinds)[:4])}. Name one in quotes, as in "
-                f"'{Path(spec, max(kinds))}', and give the others as --flat and --dark."
-            )
-    else:
-        names = [] if Path(spec).exists() or not re.search(r"[*?[]", spec) else glob.glob(spec)
-    return sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    """In the order of the numbers in their names, so that 10 comes after 9. Empty if `spec` names no series."""
+    if not Path(spec).is_dir() or is_zarr(Path(spec)):
+        matches = [] if Path(spec).exists() or not re.search(r"[*?[]", spec) else glob.glob(spec)
+        return [name.whole for name in _without_results(parsed(matches))]
+    files = [path for path in Path(spec).glob("[!.]*") if any(path.suffix.lower() in each for each in _SUFFIXES)]
+    found = _without_results(parsed(map(str, files)))
+    by_kind = ([name for name in found if name.whole.lower().endswith(suffixes)] for suffixes in _SUFFIXES)
+    if not (names := next(filter(None, by_kind), [])):
+        raise InputError(f"{spec} is a folder with no TIFF, PNG or FITS files.")
+    if len(counts := Counter(Path(name.pattern).name for name in names)) > 1:
+        patterns = [pattern for pattern, _ in counts.most_common(4)]
+        raise InputError(
+            f"{spec} holds several series: {', '.join(patterns)}. Name one in quotes, as in "
+            f"'{Path(spec, patterns[0])}', and give the others as --flat and --dark."
+        )
+    return [name.whole for name in names]
 
 
-def absent_member(names: list[str]) -> str | None:
-    """The first name that is missing from a series whose numbers otherwise count up evenly."""
-    pieces = [re.split(r"(\d+)", name) for name in names]
-    if len(names) < 4 or len(set(map(len, pieces))) > 1:
-        return None
-    varying = [at for at, column in enumerate(zip(*pieces)) if len(set(column)) > 1]
-    if len(varying) != 1 or not varying[0] % 2:
-        return None
-    (at,) = varying
-    numbers = [int(each[at]) for each in pieces]
-    steps = np.diff(numbers)
-    # Numbers that are rounded angles or times of day step unevenly, so most steps must be the least one.
-    if (step := int(steps.min())) < 1 or (steps % step).any() or (steps == step).all() or (steps == step).mean() < 0.6:
-        return None
-    before = int((steps > step).argmax())
-    number = str(numbers[before] + step).zfill(len(pieces[before][at]))
-    return "".join([*pieces[before][:at], number, *pieces[before][at + 1 :]])
+def would_join(path: Path, names: list[str]) -> bool:
+    """Whether a new file would be taken for one more frame of this series."""
+    beside = [Path(name).name for name in names[:1] if Path(name).parent.resolve() == path.parent.resolve()]
+    return len(names) > 1 and bool(beside) and len({name.texts for name in parsed([*beside, path.name])}) == 1
+
+
+def _without_results(names: list[Name]) -> list[Name]:
+    """A result may have been written among the frames. But the frames may all be results too."""
+    counts = Counter(name.texts for name in names)
+    most = max(counts.values(), default=0)
+    return [name for name in names if counts[name.texts] == most or not _is_a_result(Path(name.whole))]
+
+
+def _is_a_result(path: Path) -> bool:
+    """Or the log of one."""
+    if path.name.endswith(_LOG) or path.with_name(path.stem + _LOG).exists():
+        return True
+    from mpibreg.formats.tiff import is_a_result  # tifffile is slow to import
+
+    return is_a_result(path)

@@ -1,5 +1,6 @@
 """TIFF files, with those of ImageJ and OME. The file stays open, and its pages are read as they are needed."""
 
+import contextlib
 import logging
 import math
 import struct
@@ -17,7 +18,7 @@ from mpibreg.errors import InputError, optional
 from mpibreg.formats import images
 from mpibreg.formats.coordinates import UNKNOWN
 from mpibreg.formats.stored import Box, Sliced, Stored
-from mpibreg.formats.tiff_metadata import coordinates_of, ome_images
+from mpibreg.formats.tiff_metadata import SOFTWARE, calibrated, coordinates_of, ome_images
 
 _JPEG = (6, 7, 33007, 34892)
 _DESCRIPTION = 270  # the code of that tag
@@ -40,6 +41,12 @@ def companions(path: Path) -> list[Path]:
     """The files over which an OME data set is spread."""
     with tifffile.TiffFile(path) as file:
         return _companions(path, file)
+
+
+def is_a_result(path: Path) -> bool:
+    with contextlib.suppress(Exception), tifffile.TiffFile(path) as file:  # a damaged file is reported by its reader
+        return file.pages.first.software == SOFTWARE
+    return False
 
 
 def _companions(path: Path, file: Any) -> list[Path]:
@@ -77,7 +84,7 @@ def _read(path: Path, file: Any, part: str | None) -> Stored:
         image.chunks = (1,) * (len(image.shape) - page.ndim) + image.shape[-page.ndim :]
     weakref.finalize(read, file.close)
     coordinates = replace(coordinates_of(file, first, number, notes), axes=UNKNOWN * alike + axes)
-    return images.described(image, coordinates, part, notes)
+    return images.described(calibrated(image, file.imagej_metadata or {}, notes), coordinates, part, notes)
 
 
 def _check_header(path: Path, file: Any) -> None:
@@ -107,6 +114,9 @@ def _check_whole(path: Path, file: Any, chosen: list[Any]) -> None:
         raise images.cut_short(path, f"page {len(file.pages) + 1} lies past its end")
     if _DESCRIPTION not in page.tags and _declares_description(file):
         raise images.cut_short(path, "its description, which says what its pages are, lies past its end")
+    if len(file.series) > len(chosen):  # the cut may lie in another image
+        last = file.pages[-1]
+        images.check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts)), default=0))
     for series in chosen:
         if series.dataoffset is not None:
             images.check_length(Path(series.parent.filehandle.path), series.dataoffset + series.nbytes)

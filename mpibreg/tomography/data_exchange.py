@@ -9,8 +9,7 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.errors import InputError
-from mpibreg.formats.coordinates import Coordinates
-from mpibreg.formats.hdf5 import follow, is_being_written, reachable
+from mpibreg.formats.hdf5 import follow, is_being_written
 from mpibreg.formats.images import check_size
 from mpibreg.formats.stored import InMemory, Stored, all_of, blocks
 from mpibreg.formats.virtual import check_written, dataset
@@ -46,10 +45,10 @@ def read(path: Path, part: str | None) -> Raw | None:
             "--angles 0:180 ends them a step before 180°."
         )
     dark = dark if flat or not dark or _has_light(dark) else None
-    size = _pixel_size(top.file)
-    views.coordinates, views.notes = Coordinates().with_lengths(dict.fromkeys("ZYX", size and 1000 * size)), notes
+    width, height = _pixel(top.file, notes)
+    views.coordinates, views.notes = fields.pixels(width, height), list(dict.fromkeys(notes))
     flat_times, dark_times = (_times(group, key, each, angles) for key, each in (("white", flat), ("dark", dark)))
-    return Raw(views, flat, dark, angles, flat_times, dark_times, Setup(pixel_size=size))
+    return Raw(views, flat, dark, angles, flat_times, dark_times, Setup(pixel_size=width))
 
 
 def _is_exchange(node: Any) -> bool:
@@ -96,7 +95,10 @@ def _has_light(stored: Stored) -> bool:
 
 def _times(group: h5py.Group, kind: str, stored: Stored | None, angles: Angles) -> Vector | None:
     """For each field, how many views came before it, judged by the angle at which it was taken."""
-    taken = fields.angles_in(f"theta_{kind}", reachable(group, f"theta_{kind}"))
+    try:
+        taken = fields.angles_in(f"theta_{kind}", follow(group, f"theta_{kind}"))
+    except InputError:  # the scan can do without them
+        return None
     if not stored or not taken or len(stored.shape) != 3 or taken.values.size != stored.shape[0]:
         return None
     way = np.sign(angles.values[-1] - angles.values[0])
@@ -106,16 +108,26 @@ def _times(group: h5py.Group, kind: str, stored: Stored | None, angles: Angles) 
     return np.where(way * taken.values >= way * angles.values[-1], angles.values.size, before).astype(float)
 
 
-def _pixel_size(file: h5py.File) -> float | None:
-    """At the sample, in mm. APS gives the objective's resolution in micrometres."""
-    at_the_sample = fields.length_at(file, f"{_OBJECTIVE}/resolution", "um" if _is_bare_micrometres(file) else "m")
-    if size := at_the_sample or fields.pixel_size_at(file, f"{_DETECTOR}/actual_pixel_size_x"):
-        return size
-    sizes = (fields.pixel_size_at(file, f"{_DETECTOR}/{key}") for key in ("pixel_size_x", "x_pixel_size", "pixel_size"))
-    if size := next(filter(None, sizes), None):
-        binning = fields.number_at(file, f"{_DETECTOR}/binning_x") or 1
-        return size * binning / (fields.number_at(file, f"{_OBJECTIVE}/magnification") or 1)
-    return fields.pixel_size_at(file, "instrument/detector/x_pixel_size")
+def _pixel(file: h5py.File, notes: list[str]) -> tuple[float | None, float | None]:
+    """Its width and height at the sample, in mm. APS gives the objective's resolution in micrometres."""
+
+    def sides(*keys: str) -> list[float | None]:
+        found = ((fields.pixel_size_at(file, key.format(axis), notes) for key in keys) for axis in "xy")
+        return [next(filter(None, each), None) for each in found]
+
+    width, height = sides(f"{_DETECTOR}/actual_pixel_size_{{}}")
+    if not width:
+        width, height = sides(*(f"{_DETECTOR}/{key}" for key in ("pixel_size_{}", "{}_pixel_size", "pixel_size")))
+        if width:
+            across, down = (fields.number_at(file, f"{_DETECTOR}/binning_{axis}") for axis in "xy")
+            zoom = fields.number_at(file, f"{_OBJECTIVE}/magnification") or 1
+            width, height = width * (across or 1) / zoom, (height or width) * (down or across or 1) / zoom
+        else:
+            width, height = sides("instrument/detector/{}_pixel_size")
+    unit = "um" if _is_bare_micrometres(file) else "m"
+    if resolution := fields.length_at(file, f"{_OBJECTIVE}/resolution", notes, unit):
+        return resolution, width and height and resolution * height / width
+    return width, height
 
 
 def _is_bare_micrometres(file: h5py.File) -> bool:

@@ -9,10 +9,10 @@ import numpy as np
 
 from mpibreg import memory
 from mpibreg.arrays import Array, Vector
-from mpibreg.formats.coordinates import in_micrometres
+from mpibreg.formats.coordinates import Coordinates, known_length
 from mpibreg.formats.hdf5 import BEING_WRITTEN, Plain, follow, open_hdf5, reachable
 from mpibreg.formats.stored import Box, Sliced, Stored, runs
-from mpibreg.formats.virtual import Virtual, dataset
+from mpibreg.formats.virtual import Virtual, check_written, dataset
 from mpibreg.tomography.raw import Angles
 
 _LARGEST_PIXEL = 0.02  # metres
@@ -50,6 +50,8 @@ def numbers_in(name: str, node: h5py.Dataset) -> Vector:
 def angles_in(name: str, node: Any) -> Angles | None:
     if not isinstance(node, h5py.Dataset) or not node.size:
         return None
+    if node.shape:
+        check_written(name, dataset(name, node))
     return Angles(name, numbers_in(name, node), unit_of(node))
 
 
@@ -62,17 +64,25 @@ def number_at(group: h5py.Group | None, key: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def length_at(group: h5py.Group | None, key: str, unit: str = "m") -> float | None:
+def length_at(group: h5py.Group | None, key: str, notes: list[str], unit: str = "m") -> float | None:
     """In mm. `unit` is the one that holds where the dataset names none."""
     if group is None or not (value := number_at(group, key)):
         return None
-    micrometres = in_micrometres(abs(value), unit_of(follow(group, key)) or unit)
+    node = follow(group, key)
+    micrometres = known_length(f"{node.file.filename}:{node.name}", abs(value), unit_of(node) or unit, notes)
     return micrometres and micrometres / 1000
 
 
-def pixel_size_at(group: h5py.Group | None, key: str) -> float | None:
+def pixel_size_at(group: h5py.Group | None, key: str, notes: list[str]) -> float | None:
     """In mm. With no unit it is in metres, by the standards. But beamlines also write a bare 6.5 for micrometres."""
-    return length_at(group, key, "m" if (number_at(group, key) or 0) < _LARGEST_PIXEL else "um")
+    return length_at(group, key, notes, "m" if (number_at(group, key) or 0) < _LARGEST_PIXEL else "um")
+
+
+def pixels(width: float | None, height: float | None) -> Coordinates:
+    """From mm. With no height they are square."""
+    if not width:
+        return Coordinates()
+    return Coordinates().with_lengths(dict.fromkeys("ZY", 1000 * (height or width)) | {"X": 1000 * width})
 
 
 def unit_of(node: h5py.Dataset) -> str:

@@ -6,13 +6,14 @@ from pathlib import Path
 from mpibreg.errors import InputError
 from mpibreg.formats import mrc
 from mpibreg.formats.files import head_of, locate, open_array, reading
-from mpibreg.formats.images import check_size
-from mpibreg.formats.series import absent_member, members, open_frames
+from mpibreg.formats.images import check_size, unwritten_end
+from mpibreg.formats.numbering import absent_member
+from mpibreg.formats.series import members, open_frames
 from mpibreg.formats.stored import Stored
 from mpibreg.formats.text import read_text
 from mpibreg.tomography.raw import Angles, Raw, Setup
 
-__all__ = ["READERS", "Angles", "Raw", "Setup", "check_evenly_spread", "open_frames", "open_scan"]
+__all__ = ["READERS", "Angles", "Raw", "Setup", "check_evenly_spread", "check_finished", "open_frames", "open_scan"]
 
 READERS = (
     ("mpibreg.tomography.cone.scanners.nikon", "read"),
@@ -44,6 +45,14 @@ def check_evenly_spread(views: Stored) -> None:
         )
 
 
+def check_finished(raw: Raw) -> None:
+    """A detector's software may lay out the whole file first, and then only the values show where it stopped."""
+    for frames in filter(None, (raw.views, raw.flat)):
+        with reading(frames.name):
+            if end := unwritten_end(frames):
+                raise InputError(f"{end} If the acquisition was stopped, save what it took in a new file.")
+
+
 def _described(spec: str) -> Raw | None:
     if not Path(spec).is_dir() and members(spec):
         return None
@@ -57,8 +66,9 @@ def read_tilt_series(path: Path, part: str | None) -> Raw | None:
     if part or path.is_dir() or not mrc.is_mrc(path, head_of(path)):
         return None
     views, beside = open_array(str(path), "data"), mrc.angle_files(path)[:1]
-    if size := views.coordinates.spacing.get("X"):  # a stack's own z step means nothing
-        views.coordinates = views.coordinates.with_lengths(dict.fromkeys("ZYX", size))
+    if width := views.coordinates.spacing.get("X"):  # a stack's own z step means nothing
+        height = views.coordinates.spacing.get("Y", width)
+        views.coordinates = views.coordinates.with_lengths({"Z": height, "Y": height, "X": width})
     if not beside:
         tilts = mrc.tilts_in_header(path)
     elif beside[0].suffix == ".mdoc":

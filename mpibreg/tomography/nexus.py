@@ -10,7 +10,6 @@ import numpy as np
 
 from mpibreg.arrays import Vector
 from mpibreg.errors import InputError
-from mpibreg.formats.coordinates import Coordinates
 from mpibreg.formats.hdf5 import follow, reachable
 from mpibreg.formats.images import check_size
 from mpibreg.formats.stored import Stored
@@ -122,9 +121,9 @@ def _scan(name: str, entry: h5py.Group) -> Raw:
     if not (views := frames(_PROJECTION, "")[0]):
         raise InputError(f"{name} has no projections: no frame has the image key 0.")
     (flat, flat_times), (dark, dark_times) = frames(_FLAT, " (flat fields)"), frames(_DARK, " (dark fields)")
-    setup = _setup(entry, detector, node.shape[2])
-    views.coordinates = Coordinates().with_lengths(dict.fromkeys("ZYX", setup.pixel_size and 1000 * setup.pixel_size))
-    views.notes = [*views.notes, *notes]
+    setup = _setup(entry, detector, node.shape[2], notes)
+    views.coordinates = fields.pixels(setup.pixel_size, (setup.pixel_size or 0) * _aspect(entry, detector, notes))
+    views.notes = [*views.notes, *dict.fromkeys(notes)]
     angles = angles and angles._replace(values=angles.values[is_view])
     return Raw(views, flat, dark, angles, flat_times, dark_times, setup)
 
@@ -159,12 +158,21 @@ def _angles(name: str, entry: h5py.Group, frames: h5py.Dataset, notes: list[str]
     return None
 
 
-def _setup(entry: h5py.Group, detector: h5py.Group, bins: int) -> Setup:
+def _aspect(entry: h5py.Group, detector: h5py.Group, notes: list[str]) -> float:
+    """A pixel's height over its width."""
+    for group in (_first(entry, "NXsample"), detector):
+        height, width = (fields.pixel_size_at(group, f"{axis}_pixel_size", notes) for axis in "yx")
+        if height and width:
+            return height / width
+    return 1.0
+
+
+def _setup(entry: h5py.Group, detector: h5py.Group, bins: int, notes: list[str]) -> Setup:
     """NXtomo measures the source's and the detector's distances from the sample."""
     source = _first(_first(entry, "NXinstrument"), "NXsource")
-    pixel = fields.pixel_size_at(detector, "x_pixel_size")
-    at_the_sample = fields.pixel_size_at(_first(entry, "NXsample"), "x_pixel_size")
-    before, behind = fields.length_at(source, "distance"), fields.length_at(detector, "distance")
+    pixel = fields.pixel_size_at(detector, "x_pixel_size", notes)
+    at_the_sample = fields.pixel_size_at(_first(entry, "NXsample"), "x_pixel_size", notes)
+    before, behind = (fields.length_at(each, "distance", notes) for each in (source, detector))
     if not (before and behind and (pixel or at_the_sample)):
         return Setup(at_the_sample or pixel)
     magnification = (before + behind) / before

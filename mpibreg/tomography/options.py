@@ -37,7 +37,7 @@ class Scanning(Options):
     )
     sideways: Option[bool] = switch("the axis lies along the images' rows", changes_problem=True)
     slices: Spelled[tuple[int | None, int | None]] = Spelled(
-        (None, None), span, "only these, with the last left out", "FIRST:LAST"
+        (None, None), span, "only these, with the last left out", "FIRST:LAST", True, UNRECORDED
     )
     keep_rings: Option[bool] = switch("leave the detector's stripes in", changes_problem=True, in_older_logs=UNRECORDED)
     keep_outliers: Option[bool] = switch("leave zingers and bad frames in", changes_problem=True)

@@ -41,6 +41,12 @@ class Raw(NamedTuple):
     setup: Setup = Setup()
     files: Sequence[Path] = ()  # others that were read, beside the one that the user named
 
+    @property
+    def aspect(self) -> float:
+        """A pixel's height over its width."""
+        spacing = self.views.coordinates.spacing
+        return spacing["Y"] / spacing["X"] if spacing.keys() >= {"X", "Y"} else 1.0
+
     def ready_for(self, span: range, axis: int = 1) -> "Raw":
         """The same scan, ready to be read a few rows at a time within `span`. With `axis` 2, a few columns."""
         views, flat, dark = (each and self._ready(each, span, axis) for each in (self.views, self.flat, self.dark))

@@ -19,7 +19,7 @@ from mpibreg.problems.sources import held
 from mpibreg.settings import loss_of
 from mpibreg.tomography.angles import angles_of, in_radians, is_file
 from mpibreg.tomography.corrections import fields
-from mpibreg.tomography.layouts import Angles, Raw, check_evenly_spread, open_frames, open_scan
+from mpibreg.tomography.layouts import Angles, Raw, check_evenly_spread, check_finished, open_frames, open_scan
 from mpibreg.tomography.options import ReconstructOptions
 from mpibreg.tomography.sinograms import Sinograms
 from mpibreg.values import AUTO
@@ -29,6 +29,7 @@ WORDS = {("mask", "nan"), ("flat", AUTO), ("flat", "none")}
 """What those options take beside files and numbers."""
 _OF_THE_VOLUME = ("support", "x0")
 _LEAST_BINS = 4
+_SQUARE = 1e-3  # files round the sides of their pixels
 _SINGLE_RANGE = 1e12  # within this factor of 1, single precision holds the squares of the values
 _TILTED_REACH = 0.02  # of the detector's width: the rows beyond the wanted ones that a tilt of 2° draws on
 
@@ -62,7 +63,7 @@ class Scan:
         unit = "um" if options.pixel_size else raw.views.coordinates.unit
         if (setup := self.setup).source_axis and setup.source_detector and setup.pixel_size:
             spacing, unit = {"X": 1000 * setup.pixel_size * setup.source_axis / setup.source_detector}, "um"
-            spacing["Y"] = spacing["X"]
+            spacing["Y"] = spacing["X"] * (1 if options.pixel_size else raw.aspect)
         self.coordinates = replace(raw.views.coordinates, spacing=self._voxel(spacing), unit=unit)
 
         reach = self.own_rows if self.diverges else math.ceil(_TILTED_REACH * self.own_bins) + 4 * size
@@ -120,6 +121,8 @@ class Scan:
         for name, is_given in (("weights", "weights" in others), ("tilt", options.tilt)):
             if counts and is_given:
                 raise InputError(f"--{name} goes with --loss least-squares, not {self.loss.name}.")
+        if self.diverges and self.setup.sideways and not options.pixel_size and abs(raw.aspect - 1) > _SQUARE:
+            raise InputError(f"{self.name} has pixels that are not square, which a sideways cone beam cannot take.")
         if raw.dark and not (raw.flat or self.finds_flat):
             raise InputError(f"{self.name} has dark fields but no flat field. Give --flat a file, a number or auto.")
 
@@ -226,6 +229,8 @@ class Scan:
 def scan_of_files(spec: str, angles: str | None, options: ReconstructOptions) -> Scan:
     """Each file that the options name replaces that part of the scan's own file."""
     raw = open_scan(spec)
+    if "mask" not in options.given:
+        check_finished(raw._replace(flat=None) if "flat" in options.given else raw)
     if angles and not is_file(angles):
         check_evenly_spread(raw.views)
     return _scan(raw._replace(angles=angles_of(angles, raw.views.shape[0])) if angles else raw, options)

@@ -7,7 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import tifffile
+from astropy.io import fits
 
 from mpibreg.formats.coordinates import Coordinates
 from mpibreg.formats.files import open_array
@@ -84,6 +86,37 @@ def test_a_resume_replaces_only_its_own_result(cli):
     assert cli(*DEBLUR, "-o", "x.npy", "--resume", "--tol", 1e-5)[0] == 0 and (np.load("x.npy") != first).any()
     assert refused()
     assert "nothing to do" in cli(*DEBLUR, "-o", "x.npy", "--resume", "--overwrite")[1]
+
+
+def segmented():
+    with h5py.File("x.h5", "r+") as file:
+        file["cells"] = [1]
+
+
+ADDITIONS = {
+    "x.h5": segmented,
+    "x.zarr": lambda: Path("x.zarr/labels").write_text("cells"),
+    "x.tif": lambda: tifffile.imwrite(
+        "x.tif", tifffile.imread("x.tif"), imagej=True, resolution=(2, 2), metadata={"unit": "um"}
+    ),
+    "x.fits": lambda: fits.setval("x.fits", "OBJECT", value="M31"),
+    "x.mat": lambda: scipy.io.savemat("x.mat", {"x": scipy.io.loadmat("x.mat")["x"], "cells": 1}),
+}
+
+
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_a_resume_spares_what_was_added_to_its_result(cli, name):
+    def result():
+        return {path: content for path, content in contents().items() if path.parts[0] == name}
+
+    words = (*DEBLUR, "-o", name, "--resume", "--tol", 1e-9, "--max-iterations")
+    assert cli(*words, 2)[0] == 0 and "Wrote" in cli(*words, 4)[1]
+    ADDITIONS[name]()
+    before = result()
+    assert "is left as it is" in cli(*words, 4)[1] and result() == before
+    code, _, errors = cli(*words, 6)
+    assert (code, "has gained" in errors, result() == before) == (2, True, True), errors
+    assert "Wrote" in cli(*words, 6, "--overwrite")[1] and result() != before
 
 
 def test_a_resume_that_was_itself_cut_off_still_owns_the_result(cli, monkeypatch):

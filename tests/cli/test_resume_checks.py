@@ -65,6 +65,20 @@ def test_a_scan(cli):
     check(cli, words, inputs, (2, 2, 9), ("--slices 1:8", "--keep-rings", "--flat 5000"))
 
 
+def test_a_refusal_names_the_users_own_flags(cli):
+    np.save("a.npy", np.exp(-line_integrals(specimen(16, 8), np.radians(np.arange(0, 180, 10.0)), 8, 16, 7.5)))
+    words = ("reconstruct", "a.npy", "--flat", 1, "--angles", "0:180", "--smooth", 1, "--max-iterations", 2)
+    words += ("--center", 7.5, "-o", "x.npy", "--resume")
+    assert cli(*words)[0] == 0
+    for flags, cause in (
+        ("--slices 0:2", "without --slices, so it cannot be resumed with --slices 0:2."),
+        ("--quick", "without --quick, so it cannot be resumed with --quick."),
+        ("--angles 0:181", "it was run with --angles 0:180, and not with --angles 0:181."),
+        ("--dark 0.01", "it was run without --dark, and not with --dark 0.01."),
+    ):
+        assert cause in cli(*words, *flags.split())[2]
+
+
 def test_a_log_with_no_digest_is_checked_by_what_it_does_hold(cli):
     np.save("a.npy", RANDOM.poisson(50, (2, 12, 12)))
     np.save("mask.npy", np.eye(12)), np.save("other.npy", np.eye(12)[::-1])

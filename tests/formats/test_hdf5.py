@@ -108,6 +108,11 @@ def test_more_sources_than_files_may_be_open():
         resource.setrlimit(resource.RLIMIT_NOFILE, before)
 
 
+def test_a_stack_that_ends_in_frames_of_zeros_gets_a_warning():
+    plain("a.h5", np.r_[np.ones((3, 8, 8)), np.zeros((2, 8, 8))])
+    assert "warning: a.h5:/data has 2 of 5 frames that hold nothing but 0" in open_array("a.h5", "data").notes[0]
+
+
 def test_raw_storage_in_a_short_file():
     plain("a.h5", external=[(os.path.abspath("a.raw"), 0, FRAMES.nbytes)])
     os.truncate("a.raw", 500)

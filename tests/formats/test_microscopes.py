@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import imagecodecs
+import mrcfile
 import numpy as np
 import pytest
 
@@ -29,7 +30,7 @@ def czi(name, tiles=None, zstd=False):
     for where, pixels in tiles:
         sizes = {"X": pixels.shape[1], "Y": pixels.shape[0]}
         spans = [(axis, where.get(axis, 0), sizes.get(axis, 1)) for axis in "XYZCTSM"]
-        entry = struct.pack("<2siqii6xi", b"DV", 1, 544 + len(body), 0, 6 * zstd, len(spans))
+        entry = struct.pack("<2siqii6xi", b"DV", 1 if pixels.ndim == 2 else 4, 544 + len(body), 0, 6 * zstd, len(spans))
         entry += b"".join(struct.pack("<4siifi", axis.encode(), start, size, 0, size) for axis, start, size in spans)
         raw = pixels.tobytes()
         raw = b"\3\1\1" + imagecodecs.zstd_encode(raw[::2] + raw[1::2]) if zstd else raw
@@ -206,6 +207,40 @@ def test_a_cut_file_is_refused_by_name(name, kept):
     os.truncate(name, int(kept * os.path.getsize(name)))
     with pytest.raises(InputError, match=f"{name}.*cut short"):
         open_array(name, "data")
+
+
+@pytest.mark.parametrize("lost", [1, MOVIE.nbytes + 20])
+def test_a_session_that_is_cut_in_another_image(lost):
+    lif("a.lif")
+    os.truncate("a.lif", os.path.getsize("a.lif") - lost)
+    with pytest.raises(InputError, match="a.lif.*cut short"):
+        open_array("a.lif:twice", "data")
+
+
+def test_the_channels_of_a_colour_camera():
+    pictures = np.moveaxis(MOVIE[:, :, 0], 0, -1)  # C, Y, X, and blue, green and red
+    czi("a.czi", [({"C": number}, picture) for number, picture in enumerate(pictures)])
+    stored = open_array("a.czi", "data")
+    assert (stored.coordinates.axes, stored.coordinates.channels[2:4]) == ("CYX", ("DAPI blue", "GFP red"))
+    assert np.array_equal(stored.whole(), [pictures[number, ..., rgb] for number in (0, 1) for rgb in (2, 1, 0)])
+
+
+@pytest.mark.parametrize(
+    ("stamp", "flags", "shown"), [(1146047817, 1, [0, 1]), (1146047817, 0, [128, 129]), (0, 1, [-128, -127])]
+)
+def test_bytes_in_mrc_are_read_as_their_writer_shows_them(stamp, flags, shown):
+    mrcfile.write("a.mrc", np.array([[-128, -127]] * 2, "i1"))
+    content = bytearray(Path("a.mrc").read_bytes())
+    struct.pack_into("<2i", content, 152, stamp, flags)
+    Path("a.mrc").write_bytes(content)
+    assert open_array("a.mrc", "support").whole().tolist() == [shown] * 2
+
+
+@pytest.mark.parametrize(("size", "known"), [((1, 1, 1), ""), ((1, 2, 3), "XYZ"), ((2, 2, 1), "XY")])
+def test_one_angstrom_in_mrc_is_a_placeholder_unless_the_pixel_is_known(size, known):
+    mrcfile.write("a.mrc", MOVIE[0, 0], voxel_size=size)
+    expected = {axis: 1e-4 * side for axis, side in zip(known, size)}
+    assert open_array("a.mrc", "data").coordinates.spacing == pytest.approx(expected)
 
 
 def test_an_acquisition_that_was_stopped_is_not_padded_with_zeros():

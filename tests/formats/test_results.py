@@ -17,7 +17,7 @@ from PIL import Image, ImageSequence
 from mpibreg.formats.coordinates import Coordinates
 from mpibreg.formats.drafts import replacing
 from mpibreg.formats.files import open_array
-from mpibreg.formats.results import holds, write_result
+from mpibreg.formats.results import holds, note_on, write_result
 from mpibreg.formats.writers.image import Image as Result
 
 from helpers import read_log
@@ -49,6 +49,22 @@ def test_imagej_tiff():
     description, planes = pages("x.tif")
     assert {"channels=2", "slices=4", "frames=3", "spacing=0.5", "finterval=2.5"} <= set(description.split())
     assert np.array_equal(planes.ravel(), MOVIE.ravel())
+
+
+def test_an_xz_scan_is_an_ome_tiff_and_another_order_gets_a_note():
+    scan, said = MOVIE[:, :, :, 0], replace(SAID, axes="TZCX")
+    write_result(Path("x.tif"), scan, said)
+    description, planes = pages("x.tif")
+    pixels = ome_types.from_xml(description.encode("latin-1")).images[0].pixels
+    assert (pixels.size_y, pixels.physical_size_z, pixels.time_increment) == (1, 0.5, 2.5)
+    assert np.array_equal(planes.ravel(), scan.ravel()) and not note_on(Path("x.tif"), Result(scan, said))
+    assert ".ome.tif" in note_on(Path("x.tif"), Result(scan, replace(SAID, axes="CXYZ")))
+
+
+def test_an_unknown_z_step_does_not_become_one_micrometre():
+    write_result(Path("x.tif"), MOVIE, replace(SAID, spacing={"Y": 0.25, "X": 0.25}))
+    assert "zunit=pixel" in pages("x.tif")[0]
+    assert open_array("x.tif", "data").coordinates.spacing == {"Y": 0.25, "X": 0.25}
 
 
 def test_a_tiff_too_large_for_imagejs_format_is_a_bigtiff(monkeypatch):
@@ -104,7 +120,7 @@ def test_a_result_is_known_by_its_values(ending):
     path, values = Path(f"x.{ending}"), np.random.default_rng(1).normal(size=(4, 2, 6, 10))
     said = replace(SAID, axes="ZCYX")
     write_result(path, values, said)
-    assert holds(path, Result(values, said))
+    assert holds(path, Result(values, said)) and holds(path, Result(values, said), exactly=True)
     values[2, 0, 3, 3] += 1
     assert not holds(path, Result(values, said))
 

@@ -4,6 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from ome_types.model import UnitsLength
+from scipy import constants
 
 from mpibreg import InputError
 from mpibreg.formats.files import open_array
@@ -83,3 +85,60 @@ def test_a_header_of_a_hundred_million_frames(description):
     tifffile.imwrite("s.tif", STACK[0], description=description, metadata=None)
     with pytest.raises(InputError, match="100,000,000 frames, where the limit is 1,000,000"):
         open_array("s.tif", "data")
+
+
+@pytest.mark.parametrize(
+    ("said", "shown", "note"),
+    [
+        ({"cf": 0, "c0": -32768.0, "c1": 1.0}, STACK - 32768.0, ""),
+        ({"cf": 0, "c0": -100.0, "c1": 0.5, "zeroclip": True}, np.maximum(STACK / 2 - 100, 0), "as ImageJ shows it"),
+        ({"cf": 7, "c0": 1.0, "c1": 2.0}, STACK, "not applied"),
+    ],
+)
+def test_imagejs_calibration_of_values(said, shown, note):
+    tifffile.imwrite("s.tif", STACK, imagej=True, metadata=said | {"vunit": "Gray Value"})
+    stored = open_array("s.tif", "data")
+    assert np.array_equal(stored.whole(), shown) and note in "".join(stored.notes) and len(stored.notes) == bool(note)
+
+
+def with_z_step(size, unit):
+    said = {"axes": "ZYX", "PhysicalSizeX": 0.1, "PhysicalSizeZ": size, "PhysicalSizeZUnit": unit}
+    tifffile.imwrite("s.ome.tif", STACK, metadata=said)
+    return open_array("s.ome.tif", "data")
+
+
+def test_every_length_unit_of_ome():
+    powers = dict(zip("yzafpnµmcd", (-24, -21, -18, -15, -12, -9, -6, -3, -2, -1))) | {"": 0, "da": 1, "h": 2}
+    powers |= dict(zip("kMGTPEZY", range(3, 25, 3)))
+    metres = {f"{prefix}m": 10.0**power for prefix, power in powers.items()}
+    metres |= {"Å": constants.angstrom, "thou": constants.mil, "li": constants.inch / 12, "in": constants.inch}
+    metres |= {"ft": constants.foot, "yd": constants.yard, "mi": constants.mile, "pt": constants.point}
+    metres |= {"ua": constants.au, "ly": constants.light_year, "pc": constants.parsec}
+    for unit in (each.value for each in UnitsLength):
+        stored = with_z_step(5, unit)
+        if unit in ("pixel", "reference frame"):
+            assert (
+                "Z" not in stored.coordinates.spacing and f"z step of s.ome.tif is given in '{unit}'" in stored.notes[0]
+            )
+        else:
+            assert stored.coordinates.spacing["Z"] == pytest.approx(5e6 * metres[unit], rel=1e-9, abs=0), unit
+
+
+def test_a_cut_in_another_image_of_the_file():
+    with tifffile.TiffWriter("two.tif") as file:
+        file.write(STACK[0]), file.write(STACK[1, :20])
+    os.truncate("two.tif", os.path.getsize("two.tif") - 100)
+    with pytest.raises(InputError, match="two.tif is cut short"):
+        open_array("two.tif:0", "data")
+
+
+def test_channels_that_each_have_red_green_and_blue():
+    pictures = STACK.reshape(2, 24, 32, 3)
+    tifffile.imwrite(
+        "s.ome.tif", pictures, photometric="rgb", metadata={"axes": "CYXS", "Channel": {"Name": ["a", "b"]}}
+    )
+    stored, planes = open_array("s.ome.tif", "data"), np.concatenate([each.transpose(2, 0, 1) for each in pictures])
+    assert (stored.coordinates.axes, stored.coordinates.channels[2:4]) == ("CYX", ("a blue", "b red"))
+    for box in (np.s_[0:6, 0:24, 0:32], np.s_[2:5, 3:9, 1:2], np.s_[4:5, 0:1, 0:32]):
+        assert np.array_equal(stored.region(box), planes[box])
+    assert np.array_equal(open_array("s.ome.tif:1", "data").whole(), pictures[1])

@@ -12,7 +12,9 @@ import pytest
 import tifffile
 
 from mpibreg import InputError
-from mpibreg.tomography.layouts import Setup, check_evenly_spread, open_scan
+from mpibreg.tomography.layouts import Setup, check_evenly_spread, check_finished, open_scan
+from mpibreg.tomography.options import ReconstructOptions
+from mpibreg.tomography.scan import scan_of_files
 
 RANDOM = np.random.default_rng(0)
 VIEWS, FLATS, DARKS = (RANDOM.integers(1, 4000, (count, 5, 200)).astype("u2") for count in (9, 4, 2))
@@ -133,6 +135,56 @@ def test_a_scan_that_was_stopped():
         file.create_dataset("scan/hutch/pco/data", FRAMES.shape, "u2", chunks=(1, 5, 200))[:8] = FRAMES[:8]
     with pytest.raises(InputError, match="7 of 16 frames that were never written whole, from number 8"):
         open_scan("scan.h5")
+
+
+@pytest.mark.parametrize("storage", [{}, {"chunks": (4, 5, 200)}, {"fillvalue": 65535}])
+@pytest.mark.parametrize(("key", "taken"), [("data", 6), ("data_white", 3)])
+def test_a_scan_that_was_stopped_where_only_its_values_show_it(cli, storage, key, taken):
+    frames = EXCHANGE[f"exchange/{key}"][:8]
+    check_finished(scan(EXCHANGE | {"exchange/data": VIEWS[:8], "exchange/theta": DEGREES[:8]}))
+    with h5py.File("scan.h5", "r+") as file:
+        file.move(f"exchange/{key}", "aside")  # its space would be used again if it were deleted
+        file.create_dataset(f"exchange/{key}", frames.shape, "u2", **storage)[:taken] = frames[:taken]
+    code, _, errors = cli("reconstruct", "scan.h5", "-o", "x.npy")
+    assert (code, f"{key} has {len(frames) - taken} of {len(frames)} frames" in errors) == (2, True), errors
+
+
+def test_an_array_that_ends_in_empty_views_unless_counts_are_that_rare():
+    np.save("scan.npy", np.r_[VIEWS, 0 * VIEWS])
+    with pytest.raises(InputError, match="9 of 18 frames that hold nothing but 0, from number 9 on"):
+        check_finished(open_scan("scan.npy"))
+    np.save("scan.npy", np.r_[VIEWS > 3990, 0 * VIEWS[:1]])
+    check_finished(open_scan("scan.npy"))
+
+
+def test_angles_that_were_never_written():
+    scan(EXCHANGE | {"exchange/theta": None})
+    with h5py.File("scan.h5", "r+") as file:
+        file.create_dataset("exchange/theta", (9,), "f8", chunks=(1,))[:6] = DEGREES[:6]
+    with pytest.raises(InputError, match="theta has 3 of 9 rows that were never written"):
+        open_scan("scan.h5")
+
+
+@pytest.mark.parametrize(
+    ("layout", "group", "said"),
+    [
+        (NEXUS, "scan/hutch/pco", {"x_pixel_size": (2, "um"), "y_pixel_size": (0.004, "mm")}),
+        (NEXUS, "scan", {"rock/x_pixel_size": 2e-6, "hutch/pco/x_pixel_size": 5, "hutch/pco/y_pixel_size": 10}),
+        (EXCHANGE, "measurement/instrument/detector", {"actual_pixel_size_x": 2e-6, "actual_pixel_size_y": 4e-6}),
+        (EXCHANGE, "measurement/instrument/detector", {"pixel_size": 1e-6, "binning_x": 2, "binning_y": 4}),
+    ],
+)
+@pytest.mark.parametrize("cone", [{}, {"source_axis": 100, "source_detector": 200}])
+def test_slices_are_as_far_apart_as_a_pixel_is_high(layout, group, said, cone):
+    scan(layout | {f"{group}/{key}": value for key, value in said.items()})
+    spacing, scale = scan_of_files("scan.h5", None, ReconstructOptions(**cone)).coordinates.spacing, 2 if cone else 1
+    assert spacing == pytest.approx({"Z": 4 / scale, "Y": 2 / scale, "X": 2 / scale})
+
+
+def test_a_length_in_an_unknown_unit_gets_a_note():
+    raw = scan(NEXUS | {"scan/hutch/pco/x_pixel_size": (2, "steps")})
+    (note,) = raw.views.notes
+    assert raw.setup.pixel_size is None and "x_pixel_size is given in 'steps'" in note
 
 
 @pytest.mark.parametrize("kind", ["tlt", "mdoc", "SERI", "Agard", "FEI1"])

@@ -210,7 +210,7 @@ class CentralMachine:
         layout, writer, matrix_sum = self.layout, self.writer, self.centrals.total(whole.totals.column_sums)
         sizes, loaded = (layout.partition.rows, layout.columns), whole.loaded
         identity = Identity(*sizes, loaded.checksum, matrix_sum, layout.digest, loaded.response)
-        self.centrals.decide(lambda: resume.check_problem(writer, identity))
+        self.centrals.decide(lambda: resume.check_problem(writer, identity, layout.attributes))
         writer.constants |= identity.attributes() | layout.attributes | {"centrals": self.centrals.count}
         if writer.file and not writer.previous:
             partition = layout.partition

@@ -44,7 +44,7 @@ class PieceQueue:
         if writer.file:
             self.observer.stage("checking the input", math.nan)
             identity = pieces.identity()
-            resume.check_problem(writer, identity)
+            resume.check_problem(writer, identity, writer.constants)
             described = identity.attributes() | _UNUSED | provenance(self.settings, len(self.pool.ranks))
             writer.constants = described | writer.constants
             writer.schedule(0.0)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -22,6 +23,8 @@ from mpibreg.runlog.writer import Writer
 from mpibreg.settings import Settings
 
 Group = TypeVar("Group", bound=SolverOptions)
+SOURCES = "sources"
+"""The log's attribute for what each flag of an input was given, as JSON. It serves only to word a refusal."""
 _WAY_OUT = "Give it another -o; --x0 {log} starts a new run from this one's solution."
 
 
@@ -54,7 +57,8 @@ def check_options(writer: Writer, settings: Settings) -> None:
     older, now = _newer_options(options, writer.previous), json.loads(json.dumps(settings.plain()))
     writer.constants |= {"inherited": " ".join(older)} if older else {}
     defaults = json.loads(json.dumps(type(options)().plain()))
-    for name, option in options.declared().items():
+    # A switch may set other options, so it is named before those.
+    for name, option in sorted(options.declared().items(), key=lambda each: each[1].default is not False):
         unknown = name not in logged and option.in_older_logs is UNRECORDED
         if unknown or not option.changes_problem or (name == "shape" and not settings.objective.roughness):
             continue
@@ -73,15 +77,24 @@ def check_support(writer: Writer, settings: Settings) -> None:
 
 
 def _spelled(flag: str, value: object) -> str:
+    if flag == "--shape" and isinstance(value, list):  # most commands take it from their data
+        return f"with a shape of {'x'.join(map(str, value))}"
+    if isinstance(value, list) and len(value) == 2 and all(each is None or isinstance(each, int) for each in value):
+        value = None if value == [None, None] else ":".join("" if each is None else str(each) for each in value)
     return f"without {flag}" if value is None or value is False else f"with {flag}" + f" {value}" * (value is not True)
 
 
-def check_problem(writer: Writer, identity: Identity) -> None:
-    if writer.previous and not identity.matches(writer.previous):
-        raise InputError(
-            f"{writer.options.log} belongs to a different problem: A, the data or the way that they are read has "
-            "changed. " + _WAY_OUT.format(log=writer.options.log)
-        )
+def check_problem(writer: Writer, identity: Identity, attributes: Mapping[str, Any]) -> None:
+    if not writer.previous or identity.matches(writer.previous):
+        return
+    before, now = (json.loads(each.get(SOURCES, "{}")) for each in (writer.previous, attributes))
+    named = " or ".join(f"{flag} {spec}" for flag, spec in now.items()) or "A or the data"
+    cause = f"the values of {named}, or the way that they are read, have changed"
+    if before and now and (flags := [flag for flag in before | now if before.get(flag) != now.get(flag)]):
+        was, wanted = (" and ".join(_spelled(flag, each.get(flag)) for flag in flags) for each in (before, now))
+        cause = f"it was run {was}, and not {wanted}"
+    log = writer.options.log
+    raise InputError(f"{log} belongs to a different problem: {cause}. " + _WAY_OUT.format(log=log))
 
 
 def restore(writer: Writer, settings: Settings, monitor: Monitor, centrals: Centrals) -> State:

@@ -72,7 +72,7 @@ def write_png(stream: Any, image: Image) -> None:
     fromarray(as_picture(image)).convert("RGBA").save(stream, "png")
 
 
-def write_fits(stream: Any, image: Image) -> None:
+def fits_header(image: Image) -> Any:
     from astropy.io import fits
 
     said, shape = image.coordinates, image.whole_shape[::-1]
@@ -88,7 +88,11 @@ def write_fits(stream: Any, image: Image) -> None:
             header[f"CDELT{number}"], header[f"CUNIT{number}"] = said.spacing[axis], said.unit
         elif axis == "T" and said.interval:
             header[f"CDELT{number}"], header[f"CUNIT{number}"] = said.interval, "s"
-    stream.write(header.tostring().encode("ascii", "replace"))
+    return header
+
+
+def write_fits(stream: Any, image: Image) -> None:
+    stream.write(fits_header(image).tostring().encode("ascii", "replace"))
     for lines in _in_order(image):
         stream.write(np.asarray(lines, ">f8").tobytes())
     stream.write(bytes(-8 * image.size % _FITS_BLOCK))

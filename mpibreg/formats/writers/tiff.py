@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpibreg.formats.coordinates import MICROMETRE, components
-from mpibreg.formats.tiff_metadata import OWN_KEY
+from mpibreg.formats.tiff_metadata import NO_UNIT, OWN_KEY, SOFTWARE
 from mpibreg.formats.writers.image import Image
 
 CLASSIC_LIMIT = 4_000_000_000  # bytes, a little under what offsets of 32 bits can reach
@@ -19,10 +19,15 @@ def write_tiff(stream: Any, image: Image) -> None:
     axes, said = image.axes, image.coordinates
     if axes.endswith("YX") and axes == "".join(axis for axis in "TZCYX" if axis in axes) and not _is_large(image):
         _write(stream, image, axes, imagej=True, metadata=_for_imagej(image))
-    elif axes.endswith("YX") or image.is_rgb:
+    elif fits_ome(image):
         write_ome_tiff(stream, image)
     else:
         _write(stream, image, axes, metadata={"axes": axes, OWN_KEY: asdict(replace(said, header=""))})
+
+
+def fits_ome(image: Image) -> bool:
+    """Whether OME can hold its axes in their own order. An XZ scan does fit, as planes of one line."""
+    return image.is_rgb or image.axes.endswith("".join(axis for axis in "YX" if axis in image.axes))
 
 
 def write_ome_tiff(stream: Any, image: Image) -> None:
@@ -47,6 +52,8 @@ def _for_imagej(image: Image) -> dict[str, Any]:
         metadata["unit"] = said.unit
     if "Z" in said.spacing:
         metadata["spacing"] = said.spacing["Z"]
+    elif said.spacing and "Z" in image.axes:  # or else ImageJ would take the step to be one unit
+        metadata["zunit"] = NO_UNIT
     if said.interval:
         metadata["finterval"] = said.interval
     if said.channels:  # a label for each plane
@@ -80,5 +87,6 @@ def _write(stream: Any, image: Image, order: str, **options: Any) -> None:
         dtype="f4",
         photometric="rgb" if image.is_rgb else "minisblack",
         bigtiff=_is_large(image),
+        software=SOFTWARE,
         **options,
     )
