@@ -53,4 +53,5 @@ class RowSource(Source):
         if weights is None:
             return Rows(block, b, np.asarray(background, float), rows)
         roots = np.sqrt(weights[at], dtype=float)
-        return Rows(block.scaled(roots), roots * b, roots * background, rows)
+        background = roots * background if background.any() else np.zeros(b.size)  # which takes no memory
+        return Rows(block.scaled(roots), roots * b, background, rows)

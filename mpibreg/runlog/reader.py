@@ -69,6 +69,8 @@ class Run:
         shape = self.attrs["settings"].get("shape")
         if "image" in self._file:
             shape = [size for size in self._file["image"].shape if size > 1]
+        elif self.attrs.get("coupled"):
+            shape = [size for size in self.attrs["image"]["shape"] if size > 1]
         return tuple(shape) if shape else None
 
     @property

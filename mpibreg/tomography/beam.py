@@ -8,7 +8,7 @@ import numpy as np
 
 from mpibreg.arrays import Array, Vector
 
-_WIDEST_GAP = 0.5  # radians between views, for a scan to count as going all the way round
+WIDEST_GAP = 0.5  # radians between views, for a scan to count as going all the way round
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class ParallelBeam:
     @cached_property
     def field_of_view(self) -> float:
         """Its radius. Over a whole turn, an axis to one side widens it."""
-        whole_turn = gaps(self.angles, 2 * np.pi).max() < _WIDEST_GAP
+        whole_turn = gaps(self.angles, 2 * np.pi).max() < WIDEST_GAP
         return self.bins / 2 + whole_turn * abs(self.center - (self.bins - 1) / 2)
 
     @property

@@ -67,7 +67,7 @@ def volume_job(scan: Scan, options: ReconstructOptions, workers: int = 1) -> Job
 
 
 def _has_too_few_slabs(volume: Volume, calibration: Calibration, workers: int) -> bool:
-    """The projector that all ranks share has only single precision, and --quick is over before they could help."""
+    """The projectors that all ranks share have only single precision, and --quick is over before they could help."""
     options, slices = volume.options, len(volume.scan.slices)
     thickness = options.slab or seams.thickness(slices, calibration.beam(volume.scan).side ** 2, workers)
     return -(-slices // thickness) < workers and options.precision == "float32" and not options.quick

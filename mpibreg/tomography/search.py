@@ -29,12 +29,17 @@ _OUTLYING = 10.0  # standard deviations, beyond which a residual counts by its s
 _TOL = 0.5  # a point of the path needs far less accuracy than the answer
 _MOST_SUBSETS = 64  # small subsets add about 1% to the error, which is the same at each point
 _FEWEST_VIEWS = 4  # with fewer, none can be spared
+_SEARCHED_VOXELS, _SEARCHED_SLICES = 300_000, (2, 8)  # enough to tell one β from the next, and to feel the next slice
 
 
 class Choice(NamedTuple):
     smooth: float  # β
     path: dict[float, float]  # the loss of the held-out views at each β that was tried
     ran_out: bool = False  # the loss was still falling where the search gave up
+
+
+def slices_for(side: int) -> int:
+    return int(np.clip(_SEARCHED_VOXELS // side**2, *_SEARCHED_SLICES))
 
 
 def guess(values: Array, weights: Array, angles: Vector, edge: float) -> Guess:

@@ -32,7 +32,6 @@ from mpibreg.tomography.sinograms import Sinograms
 _SOFTNESS = 0.7  # bins: the blur of the start, which takes out most of the noise that smoothing will
 _SINGLE_RANGE = 1e13  # within this factor of 1, single precision holds the products of line integrals and weights
 _BYTES = (28, 24)  # that the quick solver needs for a voxel, and for a ray
-_SEARCHED_VOXELS, _SEARCHED_SLICES = 300_000, (2, 8)  # enough to tell one β from the next, and to feel the next slice
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class _QuickSolve:
         support = problem.beam.disc() if objective.support is None else objective.support.reshape(problem.shape)
         self.prior = Prior(self.roughness.edge, support, objective.geometry.box == (0.0, np.inf), (before, after))
         count = problem.shape[0]
-        few = int(np.clip(_SEARCHED_VOXELS // problem.beam.side**2, *_SEARCHED_SLICES)) * problem.settings.tuned
+        few = search.slices_for(problem.beam.side) * problem.settings.tuned
         first = max(min(problem.richest - few // 2, count - few), 0)
         self.searched, self.searched_part = slice(first, first + few), min(few / count, 1.0)
 

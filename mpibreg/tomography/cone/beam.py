@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from mpibreg.arrays import Array, Vector
-from mpibreg.tomography.beam import gaps
+from mpibreg.tomography.beam import WIDEST_GAP, gaps
 
 NEAREST = 0.75
 """No voxel lies further from the axis than this part of the source's distance."""
-_WIDEST_GAP = 0.5  # radians between views, for a scan to count as going all the way round
-_FEW_GAPS = 2.5  # or, with few views, this many times the usual gap
+_FEW_GAPS = 2.5  # times the usual gap between views, up to which a scan with few of them still goes all the way round
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,8 @@ class ConeBeam:
     @cached_property
     def whole_turn(self) -> bool:
         between = gaps(self.angles, 2 * np.pi)
-        return bool(between.max() < max(_WIDEST_GAP, min(_FEW_GAPS * np.median(between), np.pi / 2)))
+        few = min(_FEW_GAPS * np.median(between), np.pi / 2) if math.isfinite(self.source) else 0.0
+        return bool(between.max() < max(WIDEST_GAP, few))
 
     @property
     def half_width(self) -> float:

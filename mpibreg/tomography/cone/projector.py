@@ -18,7 +18,7 @@ _MEAN_SQUARE = 0.47  # of a voxel's parts of the pixels in one view, added up
 _AS_ENTRIES = 0.4  # what a voxel in one view costs, in entries of a stored matrix
 
 
-class _Stretch(NamedTuple):
+class Stretch(NamedTuple):
     """Neighbouring bands, of which the same views are wanted."""
 
     bands: range
@@ -31,13 +31,11 @@ class ConeProjector:
 
     dtype = np.dtype(np.float32)
 
-    def __init__(
-        self, beam: ConeBeam, threads: Threads, groups: Array | None = None, slices: range | None = None
-    ) -> None:
-        """Of only some `groups` of rows, or some `slices` of the grid, if those are given."""
+    def __init__(self, beam: ConeBeam, threads: Threads, groups: Array | None = None) -> None:
+        """Of only some `groups` of rows, if those are given."""
         self.beam, self.threads, self.bands = beam, threads, Bands(beam.angles.size, beam.rows, beam.bins)
         self.groups = np.arange(self.bands.count * beam.angles.size) if groups is None else groups
-        self.slices = range(beam.shape[0]) if slices is None else slices
+        self.slices = range(beam.shape[0])
         self.row_group, self.plane = self.bands.group, beam.side**2
         self.shape = (self.groups.size * self.row_group, len(self.slices) * self.plane)
         self.skipped = (0, 0)
@@ -48,16 +46,15 @@ class ConeProjector:
         return self.beam.angles[self.groups % self.beam.angles.size] % (2 * np.pi)
 
     def rows(self, indices: Array) -> "ConeProjector":
-        groups = self.groups[indices[:: self.row_group] // self.row_group]
-        return ConeProjector(self.beam, self.threads, groups, self.slices)
+        return self._of(self.groups[indices[:: self.row_group] // self.row_group])
 
     def column_range(self) -> tuple[int, int]:
         seen = [self._seen(stretch) for stretch in self.stretches]
         return min(each.start for each in seen) * self.plane, max(each.stop for each in seen) * self.plane
 
     def columns(self, start: int, stop: int) -> "ConeProjector":
-        slices = self.slices[start // self.plane : -(-stop // self.plane)]
-        some = ConeProjector(self.beam, self.threads, self.groups, slices)
+        some = self._of(self.groups)
+        some.slices = self.slices[start // self.plane : -(-stop // self.plane)]
         some.shape, some.skipped = (self.shape[0], stop - start), (start % self.plane, -stop % self.plane)
         return some
 
@@ -85,8 +82,8 @@ class ConeProjector:
         return volume.ravel()[self.skipped[0] : volume.size - self.skipped[1]]
 
     @cached_property
-    def stretches(self) -> list[_Stretch]:
-        found: list[_Stretch] = []
+    def stretches(self) -> list[Stretch]:
+        found: list[Stretch] = []
         bands, views = np.divmod(self.groups, self.beam.angles.size)
         numbers, starts = np.unique(bands, return_index=True)
         for band, start, own in zip(numbers.tolist(), starts.tolist(), np.split(views, starts[1:])):
@@ -95,10 +92,13 @@ class ConeProjector:
             if last and follows and np.array_equal(last.views, own):
                 found[-1] = last._replace(bands=range(last.bands.start, band + 1))
             else:
-                found.append(_Stretch(range(band, band + 1), own, start * self.row_group))
+                found.append(Stretch(range(band, band + 1), own, start * self.row_group))
         return found
 
-    def _forward(self, volume: Array, stretch: _Stretch, y: Vector) -> None:
+    def _of(self, groups: Array) -> "ConeProjector":
+        return ConeProjector(self.beam, self.threads, groups)
+
+    def _forward(self, volume: Array, stretch: Stretch, y: Vector) -> None:
         """Threads take views, so that no two add to one pixel."""
         seen, disc, tops = self._seen(stretch), self.beam.unknowns, np.arange(0, self.beam.side, TILE_LINES)
         angles, at = self.beam.angles[stretch.views], self._layout(stretch, True)
@@ -112,7 +112,7 @@ class ConeProjector:
         if seen:
             self.threads.map(some_views, self._split(angles.size))
 
-    def _back(self, volume: Array, stretch: _Stretch, y: Vector) -> None:
+    def _back(self, volume: Array, stretch: Stretch, y: Vector) -> None:
         """Threads take lines of the volume, so that no two add to one voxel."""
         seen, disc, angles = self._seen(stretch), self.beam.unknowns, self.beam.angles[stretch.views]
         views, at = self._empty_views(stretch, angles.size), self._layout(stretch, False)
@@ -132,23 +132,26 @@ class ConeProjector:
         ends = np.unique(np.linspace(0, views, self.threads.count + 1).astype(int)).tolist()
         return [slice(*pair) for pair in zip(ends, ends[1:])]
 
-    def _seen(self, stretch: _Stretch) -> range:
+    def _seen(self, stretch: Stretch) -> range:
         """The slices that its rays cross, counted among this operator's."""
         seen, offset = self.beam.slices_seen(self.bands.rows_of(stretch.bands)), self.beam.beyond[0] - self.slices.start
         return range(*np.clip([seen.start + offset, seen.stop + offset], 0, len(self.slices)).tolist())
 
-    def _layout(self, stretch: _Stretch, forward: bool) -> Layout:
+    def _layout(self, stretch: Stretch, forward: bool) -> Layout:
         first_slice = self.slices.start + self._seen(stretch).start - self.beam.beyond[0]
         return layout(self.beam, self.bands.rows_of(stretch.bands).start, first_slice, forward)
 
-    def _empty_views(self, stretch: _Stretch, count: int) -> Array:
+    def _empty_views(self, stretch: Stretch, count: int) -> Array:
         return empty_views(count, len(self.bands.rows_of(stretch.bands)), self.beam.bins)
 
-    def _parts(self, stretch: _Stretch, y: Vector) -> Iterator[tuple[Array, Array, int]]:
+    def _parts(self, stretch: Stretch, y: Vector) -> Iterator[tuple[Array, Array, int]]:
         """For each band: its part of y as (view, row, bin), its rays' obliquity, and its first row in the stretch."""
-        shape = (len(stretch.bands), stretch.views.size, self.bands.height, self.beam.bins)
-        for i, plain in enumerate(y[stretch.start : stretch.start + math.prod(shape)].reshape(shape)):
+        for i, plain in enumerate(self._by_band(stretch, y)):
             yield plain, self.beam.obliquity(self.bands.rows_of(stretch.bands[i : i + 1])), i * self.bands.height
+
+    def _by_band(self, stretch: Stretch, y: Vector) -> Array:
+        shape = (len(stretch.bands), stretch.views.size, self.bands.height, self.beam.bins)
+        return y[stretch.start : stretch.start + math.prod(shape)].reshape(shape)
 
 
 def _precision(values: Array) -> type:

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +15,13 @@ from mpibreg.tomography.cone.bands import Bands
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.calibration import ConeCalibration
 from mpibreg.tomography.corrections.steps import Tally
+from mpibreg.tomography.seams import is_loose
 from mpibreg.tomography.sinograms import Sinograms, stacked
 from mpibreg.tomography.volume import Volume, on_the_grid
+
+if TYPE_CHECKING:
+    from mpibreg.tomography.cone.projector import ConeProjector
+    from mpibreg.tomography.shear import ShearProjector
 
 START_SOFTNESS = 0.7
 """Bins: the blur of the start, which takes out most of the noise that smoothing will."""
@@ -76,6 +82,13 @@ class Region:
         )
         return data
 
+    def projector(self, threads: Threads, groups: Array | None = None) -> "ConeProjector":
+        from mpibreg.tomography.cone.parallel import ParallelBands
+        from mpibreg.tomography.cone.projector import ConeProjector
+
+        shear = shear_for(self.volume, self.found, threads)
+        return ParallelBands(self.beam, shear, groups) if shear else ConeProjector(self.beam, threads, groups)
+
     def tally(self) -> Tally:
         """Nothing, if this process has not corrected every row, as when it resumes a run."""
         return sum(self.tallies.values(), Tally()) if len(self.tallies) == self.bands.count else Tally()
@@ -113,11 +126,16 @@ class Region:
         """These slices by FDK."""
         from mpibreg.tomography.cone.fdk import fdk
 
+        shear = shear_for(self.volume, self.found, threads)
         x = np.empty((len(slices), self.beam.side, self.beam.side), np.float32)
         for at in range(0, len(slices), self.thickness):
             some = slices[at : at + self.thickness]
             views = self.read(self.beam.rows_on_the_detector(some)).filled()
-            x[at : at + len(some)] = fdk(self.beam, views, some, threads, softness, self.margin) * self.support(some)
+            if shear:
+                planes = shear.filtered_back_projection(views, softness)
+            else:
+                planes = fdk(self.beam, views, some, threads, softness, self.margin)
+            x[at : at + len(some)] = planes * self.support(some)
         return np.maximum(x, 0, out=x) if self.volume.options.nonnegative else x
 
 
@@ -125,5 +143,14 @@ def whole_beam(volume: Volume, found: Calibration) -> ConeBeam:
     if isinstance(found, ConeCalibration):
         return found.cone(volume.scan)
     scan, parallel = volume.scan, found.beam(volume.scan)
-    beam = ConeBeam(scan.angles, scan.rows, scan.bins, math.inf, parallel.center, 0.0, fans=True, wide=parallel.wide)
-    return replace(beam, margin=parallel.radius - beam.field_of_view)
+    place = (math.inf, parallel.center, 0.0)
+    return ConeBeam(scan.angles, scan.rows, scan.bins, *place, parallel.margin, fans=True, wide=parallel.wide)
+
+
+def shear_for(volume: Volume, found: Calibration, threads: Threads) -> "ShearProjector | None":
+    """If the beam is parallel, and --tol allows its small errors."""
+    from mpibreg.tomography.shear import ShearProjector
+
+    if isinstance(found, ConeCalibration) or not is_loose(volume.whole):
+        return None
+    return ShearProjector(found.beam(volume.scan), threads)

@@ -23,7 +23,7 @@ def reviewed(region: Region, x: Array, threads: Threads) -> tuple[Misfit, dict[s
     spread = ((np.arange(_BANDS) + 0.5) * bands.count // _BANDS).astype(int).tolist()
     for number in sorted({row // bands.height, *spread}):
         data, groups = region.band(number), number * bands.views + np.arange(bands.views)
-        start, stop = (projector := ConeProjector(beam, threads, groups)).column_range()
+        start, stop = (projector := region.projector(threads, groups)).column_range()
         predicted = projector.columns(start, stop).matvec(np.asarray(x[start:stop], np.float32))
         predicted = predicted.reshape(bands.views, bands.height, bands.bins)[:, : data.values.shape[1]]
         total += misfit.measure(data, predicted, beam.angles, of_counts)

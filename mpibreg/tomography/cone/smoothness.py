@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.lanes import LANES
 from mpibreg.tomography.cone.projector import ConeProjector
-from mpibreg.tomography.cone.region import START_SOFTNESS, whole_beam
+from mpibreg.tomography.cone.region import START_SOFTNESS, shear_for, whole_beam
 from mpibreg.tomography.fit import Effort, Prior
 from mpibreg.tomography.survey import EDGE_SOFTNESS, edge_of
 from mpibreg.tomography.volume import NO_BEST_SMOOTH, Volume
@@ -35,7 +36,7 @@ class _Fans:
     def back(self, sinogram: Array, views: Array) -> Array:
         return ConeProjector(self.beam, self.threads, views).rmatvec(sinogram.ravel()).reshape(self.beam.shape)
 
-    def start(self, sinogram: Array, softness: float = START_SOFTNESS) -> Array:
+    def filtered_back_projection(self, sinogram: Array, softness: float) -> Array:
         return fdk(self.beam, sinogram, range(self.beam.rows), self.threads, softness)
 
 
@@ -47,16 +48,15 @@ def with_smoothness(
     is_huber = volume.whole.objective.of_squares and isinstance(volume.whole.objective.roughness, Huber)
     if not (wants_edge or (volume.whole.tuned and is_huber)):
         return found, {}
-    count = min(LANES, scan.rows)  # a vector's worth costs no more than one
-    first = min(max(row - count // 2, 0), scan.rows - count)
-    data, fans = (
-        volume.corrected(found, first, first + count)[0],
-        _Fans(whole_beam(volume, found).as_fans(count), threads),
-    )
+    shear = shear_for(volume, found, threads)
+    # A vector's worth of fans costs no more than one.
+    count = min(search.slices_for(shear.beam.side) if shear else LANES, scan.rows)
+    first, beam = min(max(row - count // 2, 0), scan.rows - count), whole_beam(volume, found).as_fans(count)
+    data, fans = volume.corrected(found, first, first + count)[0], shear or _Fans(beam, threads)
     values, weights = np.asarray(data.filled(), np.float32), np.asarray(data.weights, np.float32)
     if wants_edge:
-        blurred = fans.start(values, EDGE_SOFTNESS).mean(axis=0)
-        found = replace(found, edge=edge_of(blurred[fans.beam.disc(fans.beam.field_of_view)]))
+        blurred = fans.filtered_back_projection(values, EDGE_SOFTNESS).mean(axis=0)
+        found = replace(found, edge=edge_of(blurred[beam.disc(beam.field_of_view)]))
     edge = found.edge or volume.options.edge
     if not (volume.whole.tuned and is_huber and math.isfinite(edge)):
         return found, {}
@@ -66,7 +66,8 @@ def with_smoothness(
         observer.stage("choosing the smoothness", effort.steps / max(usual, effort.steps + STEPS // 4))
         return True
 
-    prior = Prior(edge, fans.beam.unknowns, volume.options.nonnegative)
-    choice = search.search(fans, values, weights, fans.start, prior, threads, Effort(goes_on), found.margin > 0)
+    prior = Prior(edge, beam.unknowns, volume.options.nonnegative)
+    start = partial(fans.filtered_back_projection, softness=START_SOFTNESS)
+    choice = search.search(fans, values, weights, start, prior, threads, Effort(goes_on), found.margin > 0)
     doubts = found.doubts + (NO_BEST_SMOOTH,) * choice.ran_out
     return replace(found, smooth=float(f"{choice.smooth:.4g}") or None, doubts=doubts), choice.path

@@ -18,7 +18,7 @@ class CoupledSource(RowSource):
         self.entries = self.operator(1).entries()
 
     def operator(self, threads: int) -> ConeProjector:
-        return ConeProjector(self.region.beam, Threads(threads))
+        return self.region.projector(Threads(threads))
 
     def measured(self, rows: Array) -> Measured:
         region, bands, said = self.region, self.region.bands, len(self.region.scan.notes)
