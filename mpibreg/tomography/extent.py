@@ -8,11 +8,12 @@ from mpibreg.tomography.beam import ParallelBeam
 
 SLIGHT = 0.05
 """Of the highest line integrals: an end that sees less of the object than this misses too little to matter."""
+MOST_RADIUS = 4.0
+"""Times the field of view's. The outline of a wider body is too flat to measure."""
 _RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, and in bins
 _CUT_OFF = 0.01  # of the highest line integral: what an end must see for the object to reach it
 _CHANCE = 3.0  # standard deviations of the noise there
 _MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is the part that the ends see
-_MOST_RADIUS = 4.0  # times the field of view's. The outline of a wider body is too flat to measure
 _ENCLOSED = 0.3  # of the highest line integral: what the ends see in most views, of a body that is all round them
 
 
@@ -44,17 +45,26 @@ def body_radius(sinogram: Array, center: float, field_of_view: float) -> float:
     error = np.std(squares - powers @ fitted) / np.linalg.norm(t**2 - np.mean(t**2))
     if height <= 0 or bend < _CHANCE * error:  # the outline does not show, so no guess is better than any other
         return 0.0
-    return field_of_view * float(np.sqrt(height / max(bend, height / _MOST_RADIUS**2)))
+    return field_of_view * float(np.sqrt(height / max(bend, height / MOST_RADIUS**2)))
 
 
 def within(sinogram: Array, beam: ParallelBeam, body: float) -> Array:
     """Without the part of such a body that lies beyond the margin, where there are no unknowns to take it."""
     if body <= beam.radius:
         return sinogram
-    t = np.arange(sinogram.shape[2]) - beam.center
-    whole, inner = (2 * np.sqrt(np.maximum(radius**2 - t**2, 0)) for radius in (body, beam.radius))
+    whole, inner = chords(beam, body), chords(beam, beam.radius)
     levels = sinogram.mean(axis=(0, 2), dtype=float) / whole.mean()
     return sinogram - (levels[:, None] * (whole - inner)).astype(sinogram.dtype)
+
+
+def chords(beam: ParallelBeam, radius: Array | float) -> Array:
+    """Of a circle about the axis, in each bin."""
+    return 2 * np.sqrt(np.maximum(radius**2 - (np.arange(beam.bins) - beam.center) ** 2, 0))
+
+
+def passes_the_margin(seen: float, body: float, beam: ParallelBeam) -> bool:
+    """Whether some of the object is likely to lie beyond all unknowns. `seen` is what the detector's ends see of it."""
+    return body > beam.radius if body else seen > _MARGINS[1]
 
 
 def _ends(sinogram: Array) -> Array:

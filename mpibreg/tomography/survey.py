@@ -7,7 +7,7 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.threads import Threads
-from mpibreg.tomography import extent
+from mpibreg.tomography import extent, interior
 from mpibreg.tomography.axis_search import find_axis
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.calibration import Calibration
@@ -36,7 +36,7 @@ def survey(scan: Scan, threads: Threads, stage: Callable[[str], None] = lambda n
     cut_off = max(ends) if offset < 1 else ends[axis.center < scan.bins / 2]
     wide = offset > _OFFSET * scan.bins or (offset >= 1 and any(ends))
     beam = replace(beam, margin=extent.margin(cut_off, scan.bins), wide=wide)
-    body = extent.body_radius(sinogram, axis.center, beam.field_of_view) if cut_off and scan.is_correctable else 0.0
+    body = interior.body_radius(sinogram, beam) if cut_off and scan.is_correctable else 0.0
     detail = np.abs(np.diff(sinogram[:: max(1, len(sinogram) // 16)], axis=0)).sum(axis=(0, 2))
     at = int(detail.argmax())
     found = Calibration(

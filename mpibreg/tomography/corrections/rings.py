@@ -23,6 +23,12 @@ _KINK, _SYMMETRY = 0.5, 10.0
 _SPARSE = 3.0  # in each round a step's variance is its square over this, so that steps of under 3.5 σ die away
 _HIGHEST = 0.3  # of the largest line integral
 _ROUNDS = 8
+_SOFTNESS, _CLEARANCE = 1.0, 2  # bins: a blur, and how far air must be from the object
+# A pixel sees air if so many groups are below this part of the largest line integral. They must also agree, to within
+# so many times their noise plus such a part.
+_IN_AIR, _AIR, _STEADY = 4, 0.05, (3.0, 0.005)
+_RIPPLE = 3.0  # standard deviations: the highest soft stripe
+_BY_NOISE = 0.5  # of one group's noise: how much the lowest groups ripple with no stripes
 _WIDEST, _WIDEST_PART = 20, 0.04  # of a wide stripe: in bins, or as a part of the detector if that is more
 
 
@@ -53,7 +59,25 @@ def stripes(sinogram: Array, angles: Vector, center: float | None = None) -> Arr
         max(_WIDEST, int(_WIDEST_PART * sinogram.shape[2])),
     )
     wide -= signals.blurred(signals.running_median(wide, reach), 0.3 * reach)
-    return (unit * (narrow + wide)).astype(sinogram.dtype)
+    soft = 0 if center is None else _in_the_air(means - narrow - wide, np.sqrt(usual / 6), center, reach)
+    return (unit * (narrow + wide + soft)).astype(sinogram.dtype)
+
+
+def _in_the_air(groups: Array, noise: Array, center: float, reach: int) -> Array:
+    """Soft stripes are too like an object to be fitted. But a pixel that sees air in some views shows them."""
+    lowest = np.sort(signals.blurred(groups, _SOFTNESS), axis=0)[:_IN_AIR]
+    level, noise = lowest.mean(axis=0), noise / np.sqrt(2 * np.sqrt(np.pi) * _SOFTNESS)
+    is_air = (np.abs(level) < _AIR) & (lowest[-1] - lowest[0] < _STEADY[0] * noise + _STEADY[1])
+    is_air = signals.running_mean(is_air * 1.0, _CLEARANCE) > 0.99
+    around = signals.blurred(is_air * 1.0, reach / 2)
+    ripple = (level - signals.blurred(level * is_air, reach / 2) / np.maximum(around, 1e-9)) * is_air
+    # A faint wall that is centred ripples too, but alike on both sides of the axis.
+    bins = np.arange(level.shape[1])
+    mirrored = [np.interp(2 * center - bins, bins, row, np.nan, np.nan) for row in np.where(is_air, ripple, np.nan)]
+    odd = np.where(is_air, ripple - mirrored, np.nan) / np.sqrt(2)
+    sizes = np.array([[signals.robust_size(row[np.isfinite(row)])] for row in odd])
+    real = np.maximum(1 - (_BY_NOISE * noise / (sizes + 1e-20)) ** 2, 0)
+    return np.clip(ripple, -_RIPPLE * sizes, _RIPPLE * sizes) * real * signals.blurred(is_air * 1.0, _NEIGHBOURS)
 
 
 def _shared(groups: Array) -> tuple[Array, Array]:

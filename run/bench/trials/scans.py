@@ -5,6 +5,7 @@ import argparse
 import sys
 import warnings
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ FALSE_ALARMS = 0.03
 
 
 class Finding(NamedTuple):
-    error: float  # the distance to the truth in the field of view, over its norm
+    error: float  # the distance to the truth in the field of view, over its norm, in the first and the middle slice
     peer: float  # that of filtered back-projection
+    overall: float  # the first, in all slices
     warnings: tuple[str, ...]
 
     @property
@@ -37,11 +39,19 @@ def examine(setting, exposure, **options):
     truth, reach = truth_of(setting, side), np.hypot(*(np.mgrid[:side, :side] - (side - 1) / 2))
     inside = reach < (side - 3) / 2 - abs(setting.center - (setting.bins - 1) / 2) * (setting.span < 360)
 
-    def error(found):
+    def error(found, rows=rows):
         return float(np.linalg.norm((found - truth[rows])[:, inside]) / np.linalg.norm(truth[rows][:, inside]))
 
     peer = min(error(back_projection(setting, shot, rows, side, name)) for name in ("ramp", "hann"))
-    return Finding(error(volume[rows]), peer, tuple(str(each.message) for each in caught))
+    return Finding(error(volume[rows]), peer, error(volume, slice(None)), tuple(str(each.message) for each in caught))
+
+
+@cache
+def untouched(setting):
+    """The error of the same object's flawless scan, with nothing corrected and the true axis."""
+    if setting != (twin := replace(setting, slant=0, tilt=0, fan=0, motion=0, stretch=1)):
+        return untouched(twin)
+    return examine(setting, Exposure(), keep_rings=True, keep_outliers=True, center=setting.center, tilt=0).overall
 
 
 def back_projection(setting, shot, rows, side, filter_name):
@@ -122,11 +132,7 @@ def one_by_one(seeds):
     for name, (rays, flaws) in ONE_BY_ONE.items():
         settings = [Setting(seed, **rays) for seed in seeds]
         found = [examine(setting, Exposure(**flaws)) for setting in settings]
-        twins = (replace(setting, slant=0, tilt=0, fan=0, motion=0, stretch=1) for setting in settings)
-        plain = [
-            examine(each, Exposure(), keep_rings=True, keep_outliers=True, center=each.center, tilt=0) for each in twins
-        ]
-        ratios = [each.error / twin.error for each, twin in zip(found, plain)]
+        ratios = [each.overall / untouched(setting) for each, setting in zip(found, settings)]
         error, peer = (f"{np.mean(each):.1%}" for each in list(zip(*found))[:2])
         warned = sum(bool(each.warnings) for each in found)
         rows.append([name, error, f"{np.mean(ratios):.2f} ({max(ratios):.2f})", peer, f"{warned} of {len(found)}"])
