@@ -47,10 +47,11 @@ def _row_of(panels, path, inches):
 def draw_a_scan(side=256, slices=8):
     with tempfile.TemporaryDirectory() as folder:
         command(f"generate scan --size {side} --slices {slices} -o {folder}/scan.h5".split())
+        with h5py.File(f"{folder}/scan.h5") as file:
+            counts, flat, dark, degrees = (file["exchange"][n][:] for n in ("data", "data_white", "data_dark", "theta"))
         command(f"reconstruct {folder}/scan.h5 -o {folder}/volume.npy --quiet".split())
         volume = np.load(f"{folder}/volume.npy")
-        with h5py.File(f"{folder}/scan.h5") as file, mpibreg.open_run(f"{folder}/volume.log.h5") as run:
-            counts, flat, dark, degrees = (file["exchange"][n][:] for n in ("data", "data_white", "data_dark", "theta"))
+        with mpibreg.open_run(f"{folder}/volume.log.h5") as run:
             beam = ParallelBeam(np.radians(degrees), side, run.attrs["center"])
     sinogram = mended(fields.line_integrals(counts * 1.0, flat.mean(0), dark.mean(0)), beam.angles).values
     filtered, z = ShearProjector(beam, Threads(1)).filtered_back_projection(sinogram, 0.7), slices // 2
