@@ -4,6 +4,8 @@ A wrong size leaves a cup or a dome in the slice. Most objects are flat between 
 the least slope there is taken. Unlike the mean view's outline, that is not misled by what lies in the field of view.
 """
 
+import math
+
 import numpy as np
 
 from mpibreg.arrays import Array
@@ -19,6 +21,7 @@ _RIM = 3.5  # bins at the edge of the field of view, where the slice is too unsu
 _SOFTNESS = 1.0  # bins
 _FLAT = 0.25  # the part of the pixels that is taken to lie between edges
 _LOW = 1.04  # by so much the flattest slice puts the radius too low, on generated bodies
+_PLAIN = 2.2  # times the field of view's radius. A wider body's cup is so slight that only half of it is believed
 _DEGREE = 5  # of the polynomial through the radii's scores
 
 
@@ -46,4 +49,5 @@ def body_radius(sinogram: Array, beam: ParallelBeam) -> float:
     scores = np.log1p((left / usual) ** 2).sum(axis=(1, 2))
     finely = np.linspace(places[0], places[-1], 10 * _TRIED)
     best = finely[np.polynomial.Polynomial.fit(places, scores, _DEGREE)(finely).argmin()]
-    return _LOW * beam.field_of_view * float(np.exp(best))
+    radius = _LOW * float(np.exp(best))
+    return beam.field_of_view * min(radius, math.sqrt(_PLAIN * radius))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.threads import Threads
-from mpibreg.tomography import extent, interior
+from mpibreg.tomography import extent, interior, jumps
 from mpibreg.tomography.axis_search import find_axis
 from mpibreg.tomography.beam import ParallelBeam
 from mpibreg.tomography.calibration import Calibration
@@ -48,6 +48,8 @@ def survey(scan: Scan, threads: Threads, stage: Callable[[str], None] = lambda n
         rows = np.argsort(-detail * inside)[: np.clip(inside.sum(), 1, _TESTED)]
         suspected = suspicion(sinogram[:, rows], scan.angles, axis.center, float(offsets.std(dtype=float)))
         found, doubts = replace(found, cause=suspected.cause), suspected.warnings() + doubts
+    if scan.is_correctable and not (found.cause and suspected.warnings()):
+        doubts = jumps.warnings(sinogram, scan.angles) + doubts
     if not scan.options.quick:
         found = replace(found, edge=_edge(extent.within(sinogram[:, at : at + 1], beam, body), beam, threads))
     return replace(found, doubts=(*probes.flaws.doubts, *doubts))

@@ -116,6 +116,7 @@ def test_a_body_much_wider_than_the_detector(cli):
         ({"fan": 17, "span": 360}, {"quick": True}, "a fan"),
         ({"motion": 3}, {}, "moved"),
         ({"motion": 3, "golden": True}, {}, "moved"),
+        ({"motion": 4, "body": 150, "grains": 40}, {"quick": True}, "moved between views"),
         ({"stretch": 2}, {}, "spanned 360°"),
         ({"stretch": 0.9}, {}, "--angles"),
         ({}, {"center": 51}, "Try --center 49."),

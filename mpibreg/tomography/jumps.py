@@ -1,0 +1,46 @@
+"""Whether the sample jumped between two views. Unlike the views' moments, this shows where only a part of it is seen."""
+
+import numpy as np
+
+from mpibreg.arrays import Array, Vector
+from mpibreg.tomography import signals
+from mpibreg.tomography.beam import gaps
+
+_BINS, _BLUR = 128, 1.5  # about as many are used, with a blur of so many of them
+_FEWEST_VIEWS = 24
+_EVEN = 0.1  # of the usual gap between views, by which those around a jump may differ from it
+_CHANCE = 6.0  # standard deviations
+_HARMFUL = (0.8, 0.002)  # in bins, or as a part of the detector if that is more
+_ECHO = (0.2, 0.8)  # a jump is taken off the steps beside it by half. A single view that is out of place is no jump
+
+
+def warnings(sinogram: Array, angles: Vector) -> tuple[str, ...]:
+    if not (views := _jump(sinogram, angles)):
+        return ()
+    if abs(views[0] - views[1]) == angles.size - 1:
+        return ("The last view does not meet the first. The sample moved, or this is no whole turn: check --angles.",)
+    return (f"The sample seems to have moved between views {views[0]} and {views[1]}. Align the views first.",)
+
+
+def _jump(sinogram: Array, angles: Vector) -> tuple[int, int] | None:
+    """The two views between which it did. In a whole turn, a slow drift is a jump from the last view to the first."""
+    if len(sinogram) < _FEWEST_VIEWS or not np.ptp(sinogram):
+        return None
+    order, size = np.argsort(angles % (2 * np.pi)), max(1, sinogram.shape[2] // _BINS)
+    views = signals.block_means(sinogram[order] / np.abs(sinogram).max(), size).astype(float)
+    views, after = signals.blurred(views, _BLUR), gaps(angles, 2 * np.pi)
+    steps = np.roll(views, -1, axis=0) - views
+    sudden = steps - (np.roll(steps, 1, axis=0) + np.roll(steps, -1, axis=0)) / 2
+    # The slopes come from views further out, so that their noise is not that of the steps.
+    slopes = np.gradient(np.roll(views, 3, axis=0) + np.roll(views, -4, axis=0), axis=2) / 2
+    slopes -= slopes.mean(axis=2, keepdims=True)  # a beam that flickers is no shift
+    lengths = np.linalg.norm(slopes, axis=(1, 2)) + 1e-300
+    along = np.einsum("vrb,vrb->v", sudden, slopes) / lengths
+    is_even = np.abs(after - np.median(after)) <= _EVEN * np.median(after)
+    is_even = np.all([np.roll(is_even, by) for by in range(-3, 4)], axis=0)
+    echoes = -np.array([np.roll(along, by) for by in (-1, 1)]) / np.where(along, along, 1)
+    found = is_even & ((echoes > _ECHO[0]) & (echoes < _ECHO[1])).all(axis=0)
+    found &= np.abs(along) > _CHANCE * signals.robust_size(along[is_even])
+    found &= size * np.abs(along) / lengths > max(_HARMFUL[0], _HARMFUL[1] * sinogram.shape[2])
+    at = int((np.abs(along) * found).argmax())
+    return (int(order[at]), int(order[(at + 1) % order.size])) if found.any() else None
