@@ -29,7 +29,7 @@ _STEEPEST = math.tan(math.radians(4))
 _POOR_MATCH = 0.8  # the mismatch is 0 for equal slopes and 1 for unrelated ones
 _MODEL_ERROR = 0.01  # a mismatch below this is as good as none
 _NEAR_THE_PLANE = 0.02  # of the detector's width
-_TRIAL_LEAN, _MOST_STEPS = 0.4, 5  # of the search for the tilt: bins from the middle row to the last, and its steps
+_TRIAL_LEAN, _MOST_STEPS = 0.4, 7  # of the search for the tilt: bins from the middle row to the last, and its steps
 _CHANCE = 2.0  # standard errors, within which a tilt is taken for none
 _LEAST_LEAN = 0.1  # bins from the middle row to the last: a smaller tilt is not worth resampling the views
 _BETTER = 0.8  # of the mismatch: the opposite sense has to fit this much better
@@ -110,7 +110,8 @@ def _tilted(overview: Overview, beam: ConeBeam, axis: Alignment) -> Alignment:
         fits = [_centered(_match(overview, beam, trial), trial, 1.0) for trial in trials]
         low, here, high = (costs for _, costs in fits)
         pulls, bend = (high - low) / 2, float((low + high - 2 * here).sum())
-        move = -float(np.clip(pulls.sum() / bend if bend > 0 else 2 * np.sign(pulls.sum()), -2, 2))
+        # The cost's well is about a step wide, so a longer move could jump across it.
+        move = -float(np.clip(pulls.sum() / bend if bend > 0 else np.sign(pulls.sum()), -1, 1))
         error = step * float(pulls.std()) * math.sqrt(pulls.size) / bend if bend > 0 else math.inf
         axis = Alignment(fits[1][0].center, axis.slope + move * step)
         if abs(move) < 0.5:

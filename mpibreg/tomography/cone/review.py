@@ -5,6 +5,7 @@ import numpy as np
 from mpibreg.arrays import Array
 from mpibreg.threads import Threads
 from mpibreg.tomography import misfit
+from mpibreg.tomography.beam import gaps
 from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.projector import ConeProjector
 from mpibreg.tomography.cone.region import Region
@@ -50,7 +51,8 @@ def reviewed_quickly(region: Region, threads: Threads) -> tuple[Misfit, dict[str
         "preview/result": region.framed(x),
         "preview/residual": misfit.in_deviations(data, predicted, angles, of_counts).swapaxes(0, 1),
     }
-    # Away from that plane a ray crosses several slices. Without its margin, an object that is cut off cannot fit.
-    if abs(row - region.beam.middle) * beam.radius / beam.source > _FLAT or region.found.margin:
+    # FDK cannot fit rays that cross several slices, an object that is cut off, or a turn that leaves some lines out.
+    is_short = gaps(angles, 2 * np.pi).max() > np.pi - 2 * np.arctan(beam.half_width / beam.source)
+    if abs(row - region.beam.middle) * beam.radius / beam.source > _FLAT or region.found.margin or is_short:
         return Misfit(), pictures
     return region.volume.allowed_for(misfit.measure(data, predicted, angles, of_counts), region.found), pictures

@@ -36,10 +36,10 @@ def survey(scan: Scan, observer: Observer) -> tuple[ConeCalibration, int]:
     observer.stage("looking for flaws", math.nan)
     flaws = steps.find_flaws(scan)
     overview = _overview(scan, flaws, beam, observer)
+    if scan.is_correctable:
+        overview = replace(overview, values=overview.values - stripes(overview.values, overview.angles))
     found = _aligned(scan, overview, beam, flaws)
     beam, values = found.cone(scan), overview.values[in_turn(overview.angles)]
-    if scan.is_correctable:
-        values = values - stripes(values, np.sort(overview.angles), found.axis.center)
     ends, offset = extent.seen_at_the_ends(values), beam.half_width - scan.bins / 2
     # Over a whole turn, what one end misses the other sees, so only the far one counts.
     cut_off = max(ends) if offset < 1 else ends[beam.center < scan.bins / 2]
