@@ -42,24 +42,35 @@ class _Trial(NamedTuple):
 
 
 def find_axis(scan: Scan, probes: steps.Probes) -> Found:
-    center, tilt = scan.setup.center, scan.setup.tilt if scan.is_correctable else 0.0
-    search = _Search(scan, probes, None if tilt is None else math.tan(math.radians(tilt)))
-    found = search.run()
-    sinogram, (own_center, own_tilt) = found.sinogram[:, : probes.rows.size], in_own_pixels(found.axis, scan)
+    found = _Search(scan, probes, given_slope(scan)).run()
+    axis, doubts = checked(scan, found.axis, found.sure)
+    return Found(axis, found.sinogram[:, : probes.rows.size], doubts)
+
+
+def given_slope(scan: Scan) -> float | None:
+    tilt = _given_tilt(scan)
+    return None if tilt is None else math.tan(math.radians(tilt))
+
+
+def _given_tilt(scan: Scan) -> float | None:
+    return scan.setup.tilt if scan.is_correctable else 0.0
+
+
+def checked(scan: Scan, seen: Axis, sure: bool) -> tuple[Axis, tuple[str, ...]]:
+    """The axis to use, given the one that the views show, and any doubt of it."""
+    center, tilt, (own_center, own_tilt) = scan.setup.center, _given_tilt(scan), in_own_pixels(seen, scan)
     tilt = round(own_tilt, 3) if tilt is None else tilt
     if center is None:
         doubt = f"The rotation axis is unsure, and is taken at {own_center:.2f}. If edges are doubled, give --center."
-        return Found(
-            axis_of(round(own_center, 2), tilt, scan, found.axis.turned), sinogram, (doubt,) * (not found.sure)
-        )
+        return axis_of(round(own_center, 2), tilt, scan, seen.turned), (doubt,) * (not sure)
     if scan.setup.tilt is None:
         # Someone who gives no tilt may mean the axis in the slices that are wanted, and not in the middle row.
-        here = found.axis.slope * (scan.own_slices.start + scan.own_slices.stop - scan.own_rows) / 2
+        here = seen.slope * (scan.own_slices.start + scan.own_slices.stop - scan.own_rows) / 2
         center = min(center, center - here, key=lambda each: abs(each - own_center))
-    axis = axis_of(center, tilt, scan, found.axis.turned)
-    is_far = abs(axis.center - found.axis.center) > max(_OTHER_AXIS[0], _OTHER_AXIS[1] * scan.bins)
+    axis = axis_of(center, tilt, scan, seen.turned)
+    is_far = abs(axis.center - seen.center) > max(_OTHER_AXIS[0], _OTHER_AXIS[1] * scan.bins)
     doubt = f"The views show the rotation axis at bin {own_center:.2f}, not {center:g}. Try --center {own_center:.2f}."
-    return Found(axis, sinogram, (doubt,) * (is_far and found.sure))
+    return axis, (doubt,) * (is_far and sure)
 
 
 class _Search:

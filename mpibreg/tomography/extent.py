@@ -12,6 +12,7 @@ MOST_RADIUS = 4.0
 """Times the field of view's. The outline of a wider body is too flat to measure."""
 _RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, and in bins
 _CUT_OFF = 0.01  # of the highest line integral: what an end must see for the object to reach it
+_OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
 _CHANCE = 3.0  # standard deviations of the noise there
 _MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is the part that the ends see
 _ENCLOSED = 0.3  # of the highest line integral: what the ends see in most views, of a body that is all round them
@@ -26,6 +27,14 @@ def seen_at_the_ends(sinogram: Array) -> tuple[float, float]:
     top = float(np.quantile(sinogram[:: max(1, len(sinogram) // 32)], 0.99))
     low, high = (float(each / top) if each > _CUT_OFF * top > 0 else 0.0 for each in most)
     return low, high
+
+
+def reach(ends: tuple[float, float], half_width: float, center: float, bins: int) -> tuple[float, bool]:
+    """How much of the object is cut off, and whether the result is to hold all that an offset axis brings into view."""
+    offset = half_width - bins / 2
+    # Over a whole turn, what one end misses the other sees, so only the far one counts.
+    cut_off = max(ends) if offset < 1 else ends[center < bins / 2]
+    return cut_off, offset > _OFFSET * bins or (offset >= 1 and any(ends))
 
 
 def margin(seen: float, bins: int) -> float:

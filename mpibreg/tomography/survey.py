@@ -19,7 +19,6 @@ from mpibreg.tomography.suspects import suspicion
 
 EDGE_SOFTNESS = 1.5  # bins: a blur under which the noise no longer counts as level
 _EDGE = 0.02  # of the object's level
-_OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
 _TESTED = 4  # of the probed rows, for contradictions
 
 
@@ -31,10 +30,8 @@ def survey(scan: Scan, threads: Threads, stage: Callable[[str], None] = lambda n
     offsets = stripes(sinogram, scan.angles, axis.center) if scan.is_correctable else np.zeros(1, sinogram.dtype)
     sinogram = sinogram - offsets
     beam = ParallelBeam(scan.angles, scan.bins, axis.center)
-    ends, offset = extent.seen_at_the_ends(sinogram[in_turn(scan.angles)]), beam.field_of_view - scan.bins / 2
-    # Over a whole turn, what one end misses the other sees, so only the far one counts.
-    cut_off = max(ends) if offset < 1 else ends[axis.center < scan.bins / 2]
-    wide = offset > _OFFSET * scan.bins or (offset >= 1 and any(ends))
+    ends = extent.seen_at_the_ends(sinogram[in_turn(scan.angles)])
+    cut_off, wide = extent.reach(ends, beam.field_of_view, axis.center, scan.bins)
     beam = replace(beam, margin=extent.margin(cut_off, scan.bins), wide=wide)
     body = interior.body_radius(sinogram, beam) if cut_off and scan.is_correctable else 0.0
     detail = np.abs(np.diff(sinogram[:: max(1, len(sinogram) // 16)], axis=0)).sum(axis=(0, 2))

@@ -7,8 +7,8 @@ import numpy as np
 
 from mpibreg.arrays import Array
 from mpibreg.engine.outcome import Observer
-from mpibreg.tomography import extent, signals
-from mpibreg.tomography.calibration import axis_of, in_own_pixels
+from mpibreg.tomography import extent, jumps, signals
+from mpibreg.tomography.axis_search import checked, given_slope
 from mpibreg.tomography.cone.alignment import Overview, align
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.calibration import ConeCalibration, nominal_beam
@@ -20,8 +20,6 @@ from mpibreg.tomography.sinograms import in_turn
 
 _MOST_ROWS, _MOST_VIEWS = 64, 720  # of the overview
 _PIXELS_AT_A_TIME = 1 << 23
-_OTHER_AXIS = (0.6, 0.001)  # how far a given axis may be from the one that is found: in bins, or a part of the detector
-_OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
 _TALL = 0.03  # of the highest line integrals: what the outermost row sees of an object that goes on beyond it
 _ENOUGH_DETAIL = 0.5  # of the most that any row has
 _LIKELY_CAUSES = (
@@ -34,15 +32,15 @@ def survey(scan: Scan, observer: Observer) -> tuple[ConeCalibration, int]:
     """Also the row nearest the source's plane that shows enough of the object to choose β on."""
     beam = nominal_beam(scan)
     observer.stage("looking for flaws", math.nan)
-    flaws = steps.find_flaws(scan)
+    probes = steps.probe(scan)
+    moved = jumps.warnings(probes.data.filled(), scan.angles) if scan.is_correctable else ()
+    flaws = probes.flaws
     overview = _overview(scan, flaws, beam, observer)
     if scan.is_correctable:
         overview = replace(overview, values=overview.values - stripes(overview.values, overview.angles))
     found = _aligned(scan, overview, beam, flaws)
     beam, values = found.cone(scan), overview.values[in_turn(overview.angles)]
-    ends, offset = extent.seen_at_the_ends(values), beam.half_width - scan.bins / 2
-    # Over a whole turn, what one end misses the other sees, so only the far one counts.
-    cut_off = max(ends) if offset < 1 else ends[beam.center < scan.bins / 2]
+    cut_off, wide = extent.reach(extent.seen_at_the_ends(values), beam.half_width, beam.center, scan.bins)
     body = extent.body_radius(values, beam.center, beam.half_width) if cut_off and scan.is_correctable else 0.0
     coarse = signals.block_means(values, max(1, scan.bins // 32))
     detail = np.abs(np.diff(coarse, axis=2)).mean(axis=(0, 2))
@@ -52,7 +50,8 @@ def survey(scan: Scan, observer: Observer) -> tuple[ConeCalibration, int]:
         found,
         margin=extent.margin(cut_off, scan.bins),
         richest=int(np.clip(row - scan.slices.start, 0, len(scan.slices) - 1)),
-        wide=offset > _OFFSET * scan.bins or (offset >= 1 and any(ends)),
+        wide=wide,
+        doubts=(*moved, *found.doubts),
         body_radius=body,
         cut_off=cut_off,
         tall=(_is_tall(coarse, 0), _is_tall(coarse, -1)),
@@ -83,21 +82,10 @@ def _overview(scan: Scan, flaws: steps.Flaws, beam: ConeBeam, observer: Observer
 
 
 def _aligned(scan: Scan, overview: Overview, beam: ConeBeam, flaws: steps.Flaws) -> ConeCalibration:
-    """An axis that is given is checked against the one that the views show."""
-    center, tilt = scan.setup.center, scan.setup.tilt if scan.is_correctable else 0.0
-    seen = align(overview, beam, None if tilt is None else math.tan(math.radians(tilt)))
-    shown, own_tilt = in_own_pixels(
-        Axis(seen.center + seen.slope * ((scan.rows - 1) / 2 - beam.middle), seen.slope), scan
-    )
-    axis = axis_of(round(shown, 2) if center is None else center, round(own_tilt, 3) if tilt is None else tilt, scan)
-    doubts = list(flaws.doubts)
-    if center is None and not seen.sure:
-        doubts.append(
-            f"The rotation axis is unsure, and is taken at bin {shown:.2f}. If edges are doubled, give --center."
-        )
-    allowed = scan.options.bin * max(_OTHER_AXIS[0], _OTHER_AXIS[1] * scan.bins)
-    if center is not None and seen.sure and abs(center - shown) > allowed:
-        doubts.append(f"The views show the rotation axis at bin {shown:.2f}, not {center:g}. Try --center {shown:.2f}.")
+    seen = align(overview, beam, given_slope(scan))
+    in_the_middle = Axis(seen.center + seen.slope * ((scan.rows - 1) / 2 - beam.middle), seen.slope)
+    axis, of_the_axis = checked(scan, in_the_middle, seen.sure)
+    doubts = [*flaws.doubts, *of_the_axis]
     # A vendor's header does not say which way is positive, and scanners of one make differ in it.
     may_turn = bool(scan.raw.angles and scan.raw.angles.either_sense)
     if seen.reversed:

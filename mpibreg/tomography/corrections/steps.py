@@ -80,10 +80,6 @@ class Probes(NamedTuple):
     data: Sinograms
 
 
-def find_flaws(scan: Scan) -> Flaws:
-    return probe(scan).flaws
-
-
 def probe(scan: Scan) -> Probes:
     rows = scan.slices.start + np.unique((np.arange(_PROBES) + 0.5) * len(scan.slices) // _PROBES).astype(int)
     flaws, angles = _of_the_fields(scan, rows), scan.angles

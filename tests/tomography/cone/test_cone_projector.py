@@ -98,10 +98,11 @@ def test_fdk_is_exact_for_a_tall_cylinder_and_the_same_slab_by_slab():
     ("scanner", "width", "sense"),
     [
         (Scanner.of(64, 36, offset=2.3, tilt=-1.5), 60, 1),
+        (Scanner.of(96, 40, rows=64, offset=-3.2, tilt=0.8), 84, 1),
         (Scanner.of(64, 60, offset=-19.6, rows=8), 100, -1),
         (Scanner.of(64, 70, 15, turn=212, offset=1.2, rows=1), 58, -1),
     ],
-    ids=["tilted", "offset", "short"],
+    ids=["tilted", "slightly tilted", "offset", "short"],
 )
 def test_the_axis_its_tilt_and_the_sense_are_found(scanner, width, sense):
     views = line_integrals(specimen(width, 150 if scanner.rows > 8 else 1e4, 3, grains=25), scanner)

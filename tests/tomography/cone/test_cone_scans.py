@@ -1,5 +1,7 @@
 """`reconstruct` on fans and cones from closed forms, in one process."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -58,6 +60,14 @@ def test_the_opposite_sense_is_named():
     scanner = Scanner.of(48, 60, 15, rows=1)
     with pytest.warns(UserWarning, match="opposite sense of rotation better. Try --angles=0:360"):
         reconstructed(counts_of(specimen(44, 1e4, 3), scanner), scanner, sense=-1, quick=True)
+
+
+def test_a_sample_that_jumped_is_named():
+    views = line_integrals(specimen(40, 1e4, 3), scanner := Scanner.of(48, 90, rows=1))
+    views[20:50] = np.roll(views[20:50], 2, axis=2)
+    with pytest.warns(UserWarning) as said:
+        mpibreg.reconstruct(views, scanner.degrees, quick=True, **scanner.flags)
+    assert any(re.search("moved between views (19 and 20|49 and 50)", str(each.message)) for each in said)
 
 
 def test_counts_of_an_emission_scan_keep_their_level():
