@@ -13,7 +13,7 @@ from mpibreg.methods.tuning import FOLDS, Guess, Path
 from mpibreg.threads import Threads
 from mpibreg.tomography.fit import Effort, Fit, Point, Prior, Views
 
-USUAL_ROUNDS = 7
+USUAL_ROUNDS = 8
 """For three points of the path."""
 _STRENGTH = 0.7  # the best βδ on phantoms, as a part of the noise in one entry of the gradient
 # What pixels cannot show of a sharp edge, as a part of the line integrals, times the bins. Neighbouring views share
@@ -26,7 +26,9 @@ _TELLING = 2000  # held-out rays that say as much about β as the guess does
 _SECOND_DIFFERENCES = 1.65  # their median size, in standard deviations of the noise
 _MEDIAN_SIZE = 0.675  # of a normal number
 _OUTLYING = 10.0  # standard deviations, beyond which a residual counts by its size and not by its square
-_TOL = 0.5  # a point of the path needs far less accuracy than the answer
+# Each point of the path starts from an earlier one. Solved more roughly, as at 0.5, the later points of a measured scan
+# win just by having had more steps.
+_TOL = 0.1
 _MOST_SUBSETS = 64  # small subsets add about 1% to the error, which is the same at each point
 _FEWEST_VIEWS = 4  # with fewer, none can be spared
 _SEARCHED_VOXELS, _SEARCHED_SLICES = 300_000, (2, 8)  # enough to tell one β from the next, and to feel the next slice

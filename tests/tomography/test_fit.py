@@ -129,6 +129,18 @@ def test_a_solve_holds_six_volumes():
     assert peak < 7 * start.nbytes
 
 
+def test_the_search_solves_its_points_well_enough_where_the_solver_is_slow(monkeypatch):
+    """That is on a small object with soft edges and little noise, in a wide field."""
+    beam = ParallelBeam(np.arange(60) * np.pi / 60, 256, 127.5)
+    values = gaussian_filter1d(line_integrals(specimen(100, 1, 4), beam.angles, 1, beam.bins, beam.center), 1.0)
+    values += np.random.default_rng(1).normal(0, 0.004, values.shape)
+    A, weights, prior = ShearProjector(beam, ONE), np.ones(values.shape), fit.Prior(4e-4, beam.disc())
+    arguments = (A, values, weights, lambda each: A.filtered_back_projection(each, 0.7), prior, ONE)
+    found = search.search(*arguments).smooth
+    monkeypatch.setattr(search, "_TOL", 0.003)
+    assert found == pytest.approx(search.search(*arguments).smooth, rel=0.15)
+
+
 @pytest.mark.parametrize("flaw", ["none", "blurred noise", "outliers"])
 def test_the_search_finds_about_the_best_smoothness(flaw):
     (beam, clean, truth), random = shot(100, 96, 2), np.random.default_rng(2)

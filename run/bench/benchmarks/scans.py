@@ -130,7 +130,7 @@ def _measured(path, folder):
     ours, seconds, facts = _command(folder / "seen.h5", folder)
     bins = sinogram.shape[2]
     beam, offset = ParallelBeam(np.radians(degrees[unseen]), bins, facts["center"]), facts["center"] - (bins - 1) / 2
-    predicted = ShearProjector(beam, Threads(CORES)).forward(ours)
+    predicted = ShearProjector(beam, Threads(CORES)).forward(ours.reshape(-1, bins, bins))
     yield (
         f"mpibreg, axis at {facts['center']:.2f}",
         seconds,
@@ -180,13 +180,13 @@ def run(options, folder):
     rows = (_projector(*size, options.repeats) for size in ((256, 32), (640, 1)))
     header = ("Size", "shear, forward", "shear, back", "exact, forward", "exact, back")
     table("The projectors on one core, times as quick as ASTRA's quickest", header, rows)
-    rows = (_against_svmbir(seed, photons, folder) for seed, photons in ((21, 10_000), (22, 1000)))
+    rows = (_against_svmbir(seed, photons, folder) for seed, photons in ((42, 10_000), (43, 1000)))
     header = ("Scan", "ours", "svMBIR", "times sooner", "our error", "svMBIR's", "svMBIR's best")
     table("256² × 32, 180 views. Seconds on the wall (and of processor time)", header, rows)
     header = ("Scan", "ours", "iradon", "times sooner", "our error", "iradon's")
-    table("1,023² × 2, 900 views", header, [_against_iradon(23, 5000, folder)])
+    table("1,023² × 2, 900 views", header, [_against_iradon(41, 5000, folder)])
     table("Rings left", ("Drift", "no filter", "ours", "Algotom's sorting"), map(_rings, (0, 0.01, 0.03)))
     if options.scan:
         table("A measured scan", ("Tool", "seconds", "error in the unseen views"), _measured(options.scan, folder))
     header = ("Volume", "its MB", "rank 0", "a worker", "slices in a slab", "a worker's bytes for each voxel")
-    table("Peak memory on 3 ranks, MB", header, (_memory(slices, folder) for slices in (32, 320)))
+    table("Peak memory on 3 ranks, MB", header, (_memory(slices, folder) for slices in (32, 192)))
