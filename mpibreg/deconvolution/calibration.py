@@ -23,9 +23,11 @@ _ONE_PHOTON = 1.2  # the factor within which a measured photon is taken for one 
 _MOST_PHOTONS = 1e7  # in the brightest pixel. No camera holds more, and a frame with no noise needs some scale
 _CONSTANT_NOISE = 30.0  # times the range of the values: how far below them the zero lies for least squares
 _NARROWER, _MOST_NARROWINGS = 0.92, 5
-# The strain from which a PSF is too wide, and that under which it is narrow enough again. Points and lines on a sky
-# are sharper by nature than edges are. About one in a hundred scenes with the right PSF passes the first.
-_STRAINS_ON_A_SKY, _STRAINS = (0.68, 0.55), (0.55, 0.42)
+# With the right PSF, about one scene in a hundred passes each of these two limits. See `_Guess.strain`.
+_MOST_FOR_SHARP, _MOST_FOR_SOFT = 0.68, 0.52
+_SHARP, _SOFT = 0.1, 0.3  # the steepening at which a scene is no longer sharp, and is wholly soft
+_THINNEST = 0.15  # the exponent under which a scene is made of lines of single pixels, which strain any PSF
+_STRAINS = (1.0, 0.8)  # from which a PSF is too wide, and under which it is narrow enough again
 _RISES_OF_POINTS = (-0.1, -0.04)  # the same for the steepening of their spectrum. A PSF that is 12% too wide has -0.2
 _FLAT, _ROUND = 0.35, 0.6  # the most exponent, and the least roundness, of a scene of point sources
 _FEWEST_FREEDOMS = 100  # resolved numbers in a frame, below which its strain is mostly chance
@@ -81,14 +83,13 @@ class Calibration:
         return Choices(frame, smooth, **vars(guess.camera), psf_scale=guess.scale, **rest)
 
     def _narrow_enough(self, guess: "_Guess") -> "_Guess":
-        strains = _STRAINS_ON_A_SKY if self.levels.has_sky else _STRAINS
         for done in range(_MOST_NARROWINGS):
             if guess.freedoms < _FEWEST_FREEDOMS:
                 break
             # Point sources strain even the right PSF. But their spectrum is flat, so any rise in it is the PSF's fault.
             if guess.spectrum.steepening > _RISES_OF_POINTS[done > 0] and guess.shows_points():
                 break
-            if guess.strain() < strains[done > 0]:
+            if guess.strain() < _STRAINS[done > 0]:
                 break
             guess = _Guess(self, round(guess.scale * _NARROWER, 2))
         return guess
@@ -193,10 +194,13 @@ class _Guess:
         """How hard the scene must try to be as sharp as the data.
 
         A narrower PSF always lowers F a little. It lowers it by much, and the scene's spectrum turns upwards, only if
-        the data hold detail that this PSF could hardly have passed.
+        the data hold detail that this PSF could hardly have passed. A soft scene should gain less than a sharp one.
         """
         own, narrower = self.trial[1], self._solved(self.calibration.window.with_psf_scaled(self.scale * _NARROWER))[1]
-        return (own.value - narrower.value) / max(own.penalty, 1.0) - min(self.spectrum.steepening, 0.1)
+        fall, steepening = (own.value - narrower.value) / max(own.penalty, 1.0), self.spectrum.steepening
+        as_sharp = fall - min(steepening, _SHARP)
+        as_soft = (as_sharp + min(steepening, _SOFT)) * (self.spectrum.exponent > _THINNEST)
+        return max(as_sharp / _MOST_FOR_SHARP, as_soft / _MOST_FOR_SOFT)
 
 
 def _rounded(value: float, noise: float = 0.0) -> float:

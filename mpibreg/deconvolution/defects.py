@@ -38,7 +38,9 @@ def outliers(values: Array, usable: Array, psf: Array) -> Array:
         for test in tests:
             if (places := test.candidates(mended, usable & ~found))[0].size:
                 surroundings = surroundings or _surroundings(mended, found, axes)
-                test.mend(mended, found, places, *(each[places] for each in surroundings))
+                bad = test.fails(mended, places, *(each[places] for each in surroundings))
+                if (picked := np.ravel_multi_index(places, found.shape)[bad]).size:
+                    found.flat[picked], mended.flat[picked] = True, _wide_medians(mended, picked, axes)
         if np.count_nonzero(found) == count:
             break
     return _with_their_spill(found, values, mended, tests[0], axes) & usable if found.any() else found
@@ -116,20 +118,10 @@ class _SharpnessTest:
     def candidates(self, values: Array, usable: Array) -> tuple[Array, ...]:
         return np.nonzero(usable & (np.abs(values - sum(_neighbours(values, self.axis, 1)) / 2) > self.limits[0]))
 
-    def mend(
-        self,
-        values: Array,
-        found: Array,
-        places: tuple[Array, ...],
-        low: Array,
-        high: Array,
-        bright: Array,
-        beside: Array,
-    ) -> None:
-        """Mark the outliers among some places, and give them a neighbour's value for the next round.
-
-        Beside a known outlier, as along a track, half the evidence will do.
-        """
+    def fails(
+        self, values: Array, places: tuple[Array, ...], low: Array, high: Array, bright: Array, beside: Array
+    ) -> Array:
+        """Which of some places hold outliers. Beside a known one, as along a track, half the evidence will do."""
         axis, last = self.axis, values.shape[self.axis] - 1
 
         def at(shift: int) -> Array:
@@ -143,15 +135,13 @@ class _SharpnessTest:
         slack = np.where(inner, 1 - self.shoulder, max(1 - self.shoulder**2, 0.7))
         bad = (own - near > noise + slack * (own - low)) & (own - near > _CUSP * (near - far))
         lower = np.minimum(at(-1), at(1))
-        ridge = inner & (far - low + self.noise_at(far) / 2 < self.foot * (own - noise - low))
+        bad |= inner & (far - low + self.noise_at(far) / 2 < self.foot * (own - noise - low))
         bad |= (near - own > noise + slack * (high - own)) & (near - own > _CUSP * (far - near)) & (lower - own > noise)
         for side in (-1, 1):  # two pixels together
             pair, near, far = (own + at(side)) / 2, (at(-side) + at(2 * side)) / 2, (at(-2 * side) + at(3 * side)) / 2
             sharp = pair - near > np.maximum(noise + (1 - self.shoulder**1.5) * (pair - low), _WIDE_CUSP * (near - far))
             bad |= inner & sharp & (own >= pair)
-        lower, bad = np.where(ridge, np.minimum(lower, far), lower), bad | ridge
-        picked = tuple(each[bad] for each in places)
-        found[picked], values[picked] = True, lower[bad]
+        return bad
 
 
 def _neighbours(values: Array, axis: int, distance: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import mpibreg
 from mpibreg.deconvolution import defects
+from mpibreg.deconvolution.problem import example
 from mpibreg.model.hessian import Hessian
 
 from bench.problems.scenes import airy, bell, best_richardson_lucy, filaments, shoot, stars, thirty_iterations
@@ -58,8 +59,11 @@ def test_outliers_that_were_resampled_with_the_image_cost_little(order):
         ndimage.shift(each, (0.4, 0.3), order=order, mode="nearest") for each in (data, SHOT.data, SHOT.truth)
     )
     shot = SHOT._replace(truth=truth)
-    with warnings.catch_warnings(action="ignore"):  # a cubic spline spreads them over so many pixels that it may warn
-        assert shot.error(mpibreg.deblur(data, PSF)) < 1.1 * shot.error(thirty_iterations(clean, PSF))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a cubic spline spreads them over so many pixels that it may warn
+        sharp = mpibreg.deblur(data, PSF, log="run.h5")
+    assert shot.error(sharp) < 1.1 * shot.error(thirty_iterations(clean, PSF))
+    assert read_log("run.h5")["pieces/outliers"][0] < 0.06 * data.size
 
 
 def test_an_even_psf_with_a_clear_peak_in_its_middle_does_not_shift_the_result():
@@ -106,6 +110,11 @@ def test_one_bright_bead_misleads_neither_the_camera_nor_the_check_of_the_psf(fl
     mpibreg.deblur(shot.data, shot.psf, points=True, log="run.h5")
     log = read_log("run.h5")
     assert [log[f"choices/{name}"][0] for name in ("psf_scale", "dark")] == [1, 0]
+
+
+def test_sharp_edges_with_points_do_not_pass_for_a_wrong_psf():
+    shot = shoot(example(150).truth, PSF, 3000)
+    assert shot.error(mpibreg.deblur(shot.data, PSF)) < best_richardson_lucy(shot)
 
 
 def test_clipping_is_found():

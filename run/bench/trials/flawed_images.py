@@ -146,7 +146,7 @@ def outcome(case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=10_000, help="seed; those below 10,000 were used for tuning")
+    parser.add_argument("--first", type=int, default=60_000, help="seed; those below 60,000 were used for tuning")
     parser.add_argument("--count", type=int, default=300)
     options, rows = parser.parse_args(), []
     for seed in range(options.first, options.first + options.count):
