@@ -63,7 +63,7 @@ def test_outliers_that_were_resampled_with_the_image_cost_little(order):
         warnings.simplefilter("ignore")  # a cubic spline spreads them over so many pixels that it may warn
         sharp = mpibreg.deblur(data, PSF, log="run.h5")
     assert shot.error(sharp) < 1.1 * shot.error(thirty_iterations(clean, PSF))
-    assert read_log("run.h5")["pieces/outliers"][0] < 0.06 * data.size
+    assert read_log("run.h5")["pieces/outliers"][0] < 11 * 10**2  # the ringing sinks into the noise within 5 pixels
 
 
 def test_an_even_psf_with_a_clear_peak_in_its_middle_does_not_shift_the_result():
