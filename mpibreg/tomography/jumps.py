@@ -1,4 +1,4 @@
-"""Whether the sample jumped between two views. Unlike the views' moments, this shows where only a part of it is seen."""
+"""Whether the sample jumped between two views. Unlike the views' moments, this needs only a part of it in sight."""
 
 import numpy as np
 
