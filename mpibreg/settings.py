@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mpibreg.arrays import Array, Vector
 from mpibreg.errors import InputError
 from mpibreg.methods.algorithms import ALGORITHMS
@@ -49,7 +51,8 @@ class Settings:
 
     def shown(self, x: Vector) -> Vector:
         """x as its user knows it: zero outside the support, and without the margin."""
-        x = self.objective.confine(x)
+        if (support := self.objective.support) is not None and x.any(where=np.logical_not(support)):
+            x = self.objective.confine(x)  # which is a copy
         return self.grid.frame_of(x) if self.grid and self.grid.has_margin else x
 
     def plain(self) -> dict[str, Any]:

@@ -74,6 +74,9 @@ class Block:
         self.row_sums = denoised(self.matvec(np.ones(self.shape[1]) if support is None else support * 1.0))
         return np.sign(self.row_sums)
 
+    def forget_row_sums(self) -> None:
+        """If `squares` does without them."""
+
     def squares(self, weights: Vector) -> Vector:
         """Σᵢ wᵢ aᵢⱼ². An operator has only an upper bound for entries of one sign, once `live_rows` has run."""
         return np.abs(denoised(self.rmatvec(weights * self.row_sums)))

@@ -82,6 +82,7 @@ class BlockLoss:
         self._count(0.0)
         if estimated and not isinstance(self.loss, CountLoss):  # nobody will ask again, and they are as long as x
             vars(self).pop("_moments", None)
+            self.block.forget_row_sums()
         return Totals(sums, curvature, *numbers)
 
     def column_sums(self) -> Vector:
@@ -162,4 +163,6 @@ class BlockLoss:
         return gradient
 
     def _confined(self, vector: Vector) -> Vector:
-        return vector if self.support is None else np.where(self.support, vector, 0.0)
+        if self.support is None or not vector.any(where=np.logical_not(self.support)):
+            return vector
+        return np.where(self.support, vector, 0.0)

@@ -87,6 +87,10 @@ class OperatorBlock(Block):
             return max(1, int(given()) * self.shape[0] // self.covered)
         return max(1, int(self._sample.entries * self.shape[0]))
 
+    def forget_row_sums(self) -> None:
+        if optional(self.part, "squares"):
+            vars(self).pop("row_sums", None)
+
     def squares(self, weights: Vector) -> Vector:
         if given := optional(self.part, "squares"):
             return np.array(given(self._spread(weights, 2)), dtype=float).reshape(self.shape[1])
@@ -209,7 +213,8 @@ class OperatorBlock(Block):
             start = int(self.groups.sum() * SILVER % 1 * count)
             labels = ((labels if keys is None else labels * count // own) + start) % count
         of_rows = np.repeat(labels.astype(np.uint16), self.group)[: self.covered]
-        return split_by(of_rows if self.picks is None else of_rows[self.picks], count)
+        kind = np.int32 if self.covered <= np.iinfo(np.int32).max else int
+        return [rows.astype(kind) for rows in split_by(of_rows if self.picks is None else of_rows[self.picks], count)]
 
     @cached_property
     def _sample(self) -> _Sample:
