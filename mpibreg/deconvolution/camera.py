@@ -89,7 +89,7 @@ def noise_zero(values: Array, usable: Array, psf: Array) -> float:
     leaked = np.minimum(contrasts * float((leak**2).sum()) / _AREA_OF_CONTRAST / variances, _MOST_LEAKED)
     errors = np.sqrt(_SCATTER**2 + 12 / sizes[used] + (leaked / (1 - leaked)) ** 2)  # six neighbours count as one
 
-    zeros = means.min() - span * np.geomspace(1e-5, _FLATTEST, 300)
+    zeros = rank.min() - span * np.geomspace(1e-5, _FLATTEST, 300)
     zeros = np.r_[zeros, 0.0] if values.min() >= -_ROUNDING * span else zeros
     logs = np.log(variances / np.maximum(means - zeros[:, None], 1e-6 * span))
     off = (logs - np.average(logs, 1, errors**-2)[:, None]) / errors

@@ -182,5 +182,5 @@ def blank(values: Array, usable: Array, zero: float = 0.0) -> Array:
     if not (near.size and far.size):
         return nothing
     # A dark sky has zeros too. But there they are scattered, and the light rises from them by degrees.
-    steps_up = np.median(np.abs(near)) > 0.7 * np.median(np.abs(far))
+    steps_up = any(typical(np.abs(near)) > 0.7 * typical(np.abs(far)) for typical in (np.median, np.mean))
     return rim & usable if steps_up and np.mean(near == 0) < 0.15 else nothing

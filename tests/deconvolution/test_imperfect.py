@@ -117,6 +117,12 @@ def test_sharp_edges_with_points_do_not_pass_for_a_wrong_psf():
     assert shot.error(mpibreg.deblur(shot.data, PSF)) < best_richardson_lucy(shot)
 
 
+def test_blank_edges_are_found_beside_a_scene_that_is_half_dark():
+    values = np.random.default_rng(0).poisson(np.where(np.arange(80)[:, None] < 36, 4000, 30), (80, 80)).astype(float)
+    values[:, :2] = 0
+    assert np.array_equal(defects.blank(values, np.ones(values.shape, bool)), np.indices(values.shape)[1] < 3)
+
+
 def test_clipping_is_found():
     data = np.minimum(SHOT.data, 255)
     sharp = mpibreg.deblur(data.astype("u1"), PSF)
