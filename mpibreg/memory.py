@@ -49,11 +49,11 @@ def of_the_process() -> float:
     return _of_the_process()[0]
 
 
-def require_of_centrals(count: float, what: str) -> None:
+def require_of_centrals(count: float, what: str, advice: str = "") -> None:
     """Refuse early what would not fit even if it were split among as many central machines as the job can have."""
     most = _most_centrals.get()
     what += f", split among {most} central machines," if most > 1 else ""
-    require(count / most, what, "More nodes can share it, with --centrals.", once=True)
+    require(count / most, what, f"More nodes can share it, with --centrals. {advice}", once=True)
 
 
 def require(count: float, what: str, advice: str = "", once: bool = False) -> None:

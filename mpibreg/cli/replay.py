@@ -27,6 +27,8 @@ def run(given: Given) -> int:
             raise InputError(
                 f"{log.path} is a stack or a volume. One worker solved each piece, so there is nothing to replay."
             )
+        if log.attrs.get("coupled"):
+            raise InputError(f"{log.path} is a reconstruction, whose corrections replay cannot make again.")
         problem = ImageProblem.among(given)
         if problem.built_in:
             if not log.attrs["inputs"]:

@@ -1,12 +1,14 @@
 """The job in which every rank works on one volume: a fan, a cone, or a parallel scan with too few slabs to go round."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpibreg import memory
 from mpibreg.arrays import Array
 from mpibreg.engine.job import QueueJob, ReadyJob, RowJob
 from mpibreg.engine.outcome import SOLVED, Findings, Observer, Result
@@ -22,6 +24,8 @@ from mpibreg.tomography.cone.region import START_SOFTNESS, Region
 from mpibreg.tomography.findings import findings
 from mpibreg.tomography.volume import Volume
 
+_VOXEL_BYTES = 100  # the least that a solve needs
+
 
 class Coupled(NamedTuple):
     """What rank 0 tells the others before they begin."""
@@ -36,7 +40,16 @@ def surveyed_cone(volume: Volume, logged: Mapping[str, Any], threads: Threads, o
         return resumed(ConeCalibration.logged(logged, volume.scan), logged)
     from mpibreg.tomography.cone.survey import survey
 
-    return smoothed(volume, *survey(volume.scan, observer), threads, observer)
+    _require_memory(volume, volume.scan.shape)  # before the survey, which reads the whole scan
+    found, row = survey(volume.scan, observer)
+    _require_memory(volume, Region(volume, found).beam.shape)
+    return smoothed(volume, found, row, threads, observer)
+
+
+def _require_memory(volume: Volume, shape: tuple[int, ...]) -> None:
+    if not volume.options.quick:
+        what = f"A grid of {' × '.join(f'{size:,}' for size in shape)} voxels"
+        memory.require_of_centrals(_VOXEL_BYTES * math.prod(shape), what, "Or give --bin, --slices or --quick.")
 
 
 def resumed(found: Calibration, logged: Mapping[str, Any]) -> Coupled:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from mpibreg import memory
 from mpibreg.arrays import Array
 from mpibreg.problems.measurements import Measured
 from mpibreg.problems.row_source import RowSource
 from mpibreg.threads import Threads
 from mpibreg.tomography.cone.projector import ConeProjector
 from mpibreg.tomography.cone.region import Region
+
+_RAY_BYTES = 48  # the least that a worker needs
 
 
 class CoupledSource(RowSource):
@@ -22,6 +25,7 @@ class CoupledSource(RowSource):
 
     def measured(self, rows: Array) -> Measured:
         region, bands, said = self.region, self.region.bands, len(self.region.scan.notes)
+        memory.require(_RAY_BYTES * rows.size, f"A worker's part of {region.scan.name}", "Use more nodes, or --bin.")
         numbers, views = np.divmod(rows[:: bands.group] // bands.group, bands.views)
         # The rows that pad the last band keep a weight of zero.
         values: Array = np.zeros((views.size, bands.height, bands.bins), np.float32)

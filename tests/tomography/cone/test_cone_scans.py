@@ -88,3 +88,9 @@ def test_counts_of_an_emission_scan_keep_their_level():
 def test_a_geometry_that_cannot_be_is_refused(flags, complaint):
     with pytest.raises(mpibreg.InputError, match=complaint):
         mpibreg.reconstruct(np.ones((9, 4, 16)), "0:360", **flags)
+
+
+def test_a_volume_that_cannot_fit_is_refused_before_the_scan_is_read():
+    views = np.broadcast_to(np.float32(1), (2, 4, 400_000))
+    with pytest.raises(mpibreg.InputError, match="4 × 400,000 × 400,000 voxels needs.*--bin"):
+        mpibreg.reconstruct(views, "0:360", source_axis=100, source_detector=300, pixel_size=1e-4)
