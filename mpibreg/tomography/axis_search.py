@@ -29,7 +29,7 @@ _LEAK_EXPLAINED = 0.7  # of that swing, for a tilt to be its cause
 
 class Found(NamedTuple):
     axis: Axis
-    sinogram: Array  # the probed slices about that axis, with their stripes
+    sinogram: Array  # the probed slices about that axis, with their stripes, in the views that were measured
     doubts: tuple[str, ...]
 
 
@@ -76,7 +76,8 @@ def checked(scan: Scan, seen: Axis, sure: bool) -> tuple[Axis, tuple[str, ...]]:
 class _Search:
     def __init__(self, scan: Scan, probes: steps.Probes, slope: float | None) -> None:
         self.scan, self.flaws, self.given_slope = scan, probes.flaws, slope
-        self.rows, self.as_read = probes.rows, probes.data.filled()
+        self.views, self.angles = probes.measured, scan.angles[probes.measured]
+        self.rows, self.as_read = probes.rows, probes.data.filled()[self.views]
         if slope is None and scan.rows >= max(_TALL, 3 * len(scan.slices)):  # a few slices are too short a lever
             far = np.array([int(part * scan.rows) for part in _FAR_ROWS if int(part * scan.rows) not in scan.slices])
             self.rows = np.append(self.rows, far)
@@ -104,7 +105,7 @@ class _Search:
 
     def _slices(self, axis: Axis, rows: Array, count: int = 1) -> Array:
         bands = [steps.corrected(self.scan, self.flaws, axis, z, z + count, rings=False)[0] for z in rows.tolist()]
-        return stacked(bands).filled()
+        return stacked(bands).filled()[self.views]
 
     def _tried(self, axis: Axis, refine: bool) -> _Trial:
         return self._sighted(self._slices(axis, self.rows), axis, None if refine else 0.0)
@@ -112,15 +113,15 @@ class _Search:
     def _sighted(self, sinogram: Array, undone: Axis, slope: float | None) -> _Trial:
         """The slope of `undone` is taken out of the sinogram already. `slope` is what is left, if that is known."""
         scan = self.scan
-        offsets = stripes(sinogram, scan.angles) if scan.is_correctable else np.zeros(1, sinogram.dtype)
+        offsets = stripes(sinogram, self.angles) if scan.is_correctable else np.zeros(1, sinogram.dtype)
         plain = sinogram - offsets
         unit = float(np.abs(self.as_read[:: max(1, len(plain) // 32)]).max()) or 1.0
         some = plain[:: max(1, len(plain) // 32)] / unit
         contrast = signals.block_means(some, max(1, scan.bins // 16)).std(axis=(0, 2))
         shown = contrast >= _EMPTY * contrast.max()
         plain, rows = plain[:, shown] / unit, self.rows[shown] - (scan.rows - 1) / 2
-        is_whole = max(extent.seen_at_the_ends(plain[in_turn(scan.angles)])) < extent.SLIGHT
-        seen = rotation_axis.sight(plain, scan.angles, is_whole)
+        is_whole = max(extent.seen_at_the_ends(plain[in_turn(self.angles)])) < extent.SLIGHT
+        seen = rotation_axis.sight(plain, self.angles, is_whole)
         line = rotation_axis.line_through(seen, rows, scan.bins, slope, is_tilted=bool(undone.slope))
         axis = Axis(float(np.clip(line.center, 0, scan.bins - 1)), undone.slope + line.slope, undone.turned)
         # The coarse stripes that are left can pull the axis, by as much as they weigh against the object's edges.
@@ -133,12 +134,12 @@ class _Search:
 
         On a detector that is far wider than tall, this says more than the axis's place in each row.
         """
-        scan, order = self.scan, in_turn(self.scan.angles)
+        scan, order = self.scan, in_turn(self.angles)
         rows = self.rows[(self.rows > 0) & (self.rows < scan.rows - 1)]
         if rows.size < 3 or 2 * scan.rows > scan.bins:
             return 0.0
 
-        waves = np.stack([np.ones(order.size), np.cos(scan.angles), np.sin(scan.angles)], axis=1)
+        waves = np.stack([np.ones(order.size), np.cos(self.angles), np.sin(self.angles)], axis=1)
         waves = np.linalg.qr(waves)[0][:, 1:].T
 
         def swing(values: Array) -> Array:

@@ -71,11 +71,6 @@ def chords(beam: ParallelBeam, radius: Array | float) -> Array:
     return 2 * np.sqrt(np.maximum(radius**2 - (np.arange(beam.bins) - beam.center) ** 2, 0))
 
 
-def passes_the_margin(seen: float, body: float, beam: ParallelBeam) -> bool:
-    """Whether some of the object is likely to lie beyond all unknowns. `seen` is what the detector's ends see of it."""
-    return body > beam.radius if body else seen > _MARGINS[1]
-
-
 def _ends(sinogram: Array) -> Array:
     rim = int(np.clip(_RIM * sinogram.shape[2], 1, _WIDEST_RIM))
     return np.array([sinogram[..., :rim].mean(axis=2), sinogram[..., -rim:].mean(axis=2)])

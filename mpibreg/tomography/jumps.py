@@ -14,12 +14,14 @@ _HARMFUL = (0.8, 0.002)  # in bins, or as a part of the detector if that is more
 _ECHO = (0.2, 0.8)  # a jump is taken off the steps beside it by half. A single view that is out of place is no jump
 
 
-def warnings(sinogram: Array, angles: Vector) -> tuple[str, ...]:
+def warnings(sinogram: Array, angles: Vector, numbers: Array) -> tuple[str, ...]:
+    """`numbers` are those of the views in the scan."""
     if not (views := _jump(sinogram, angles)):
         return ()
     if abs(views[0] - views[1]) == angles.size - 1:
         return ("The last view does not meet the first. The sample moved, or this is no whole turn: check --angles.",)
-    return (f"The sample seems to have moved between views {views[0]} and {views[1]}. Align the views first.",)
+    first, second = sorted(numbers[list(views)])
+    return (f"The sample seems to have moved between views {first} and {second}. Align the views first.",)
 
 
 def _jump(sinogram: Array, angles: Vector) -> tuple[int, int] | None:

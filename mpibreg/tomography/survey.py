@@ -27,12 +27,13 @@ def survey(scan: Scan, threads: Threads, stage: Callable[[str], None] = lambda n
     probes = steps.probe(scan)
     stage("finding the axis")
     axis, sinogram, doubts = find_axis(scan, probes)
-    offsets = stripes(sinogram, scan.angles, axis.center) if scan.is_correctable else np.zeros(1, sinogram.dtype)
+    angles = scan.angles[probes.measured]
+    offsets = stripes(sinogram, angles, axis.center) if scan.is_correctable else np.zeros(1, sinogram.dtype)
     sinogram = sinogram - offsets
     beam = ParallelBeam(scan.angles, scan.bins, axis.center)
-    ends = extent.seen_at_the_ends(sinogram[in_turn(scan.angles)])
+    ends = extent.seen_at_the_ends(sinogram[in_turn(angles)])
     cut_off, wide = extent.reach(ends, beam.field_of_view, axis.center, scan.bins)
-    beam = replace(beam, margin=extent.margin(cut_off, scan.bins), wide=wide)
+    beam = replace(beam, margin=extent.margin(cut_off, scan.bins), wide=wide).views(probes.measured)
     body = interior.body_radius(sinogram, beam) if cut_off and scan.is_correctable else 0.0
     detail = np.abs(np.diff(sinogram[:: max(1, len(sinogram) // 16)], axis=0)).sum(axis=(0, 2))
     at = int(detail.argmax())
@@ -43,10 +44,10 @@ def survey(scan: Scan, threads: Threads, stage: Callable[[str], None] = lambda n
         # A tilted slice near the top or the bottom leaves the detector, and so contradicts itself.
         inside = np.minimum(probes.rows, scan.rows - 1 - probes.rows) >= np.abs(axis.rises(scan.bins)).max()
         rows = np.argsort(-detail * inside)[: np.clip(inside.sum(), 1, _TESTED)]
-        suspected = suspicion(sinogram[:, rows], scan.angles, axis.center, float(offsets.std(dtype=float)))
+        suspected = suspicion(sinogram[:, rows], angles, axis.center, float(offsets.std(dtype=float)))
         found, doubts = replace(found, cause=suspected.cause), suspected.warnings() + doubts
     if scan.is_correctable and not (found.cause and suspected.warnings()):
-        doubts = jumps.warnings(sinogram, scan.angles) + doubts
+        doubts = jumps.warnings(sinogram, angles, probes.measured) + doubts
     if not scan.options.quick:
         found = replace(found, edge=_edge(extent.within(sinogram[:, at : at + 1], beam, body), beam, threads))
     return replace(found, doubts=(*probes.flaws.doubts, *doubts))

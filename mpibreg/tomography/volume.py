@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mpibreg.tomography.slab_solve import SlabSolution
 
 _WITH_A_MARGIN = 4.0  # times as much structure passes for noise
-_BEYOND_THE_MARGIN = 100.0  # the same, where things that no unknown stands for cross the views
+_BEYOND_THE_MARGIN = 100.0  # the same, if the detector's ends see as much of the object as its middle does
 _DENSE = 0.75  # views for each pixel of the side
 NO_BEST_SMOOTH = (
     "The search for the smoothness ran to the end of its range. If the result is blurred or noisy, give --smooth."
@@ -130,8 +130,8 @@ class Volume:
         is_sparse = self.scan.angles.size < _DENSE * calibration.beam(self.scan).side
         if self.options.quick and (calibration.margin or is_sparse):
             return replace(fit, structure=0.0)
-        if extent.passes_the_margin(calibration.cut_off, calibration.body_radius, calibration.beam(self.scan)):
-            fit = replace(fit, structure=fit.structure / _BEYOND_THE_MARGIN)
+        # The more of the object is cut off, the more things cross the views that no unknown stands for.
+        fit = replace(fit, structure=fit.structure / (1 + _BEYOND_THE_MARGIN * calibration.cut_off**2))
         # A margin's unknowns are barely seen, so a solve leaves more there than it does elsewhere.
         return replace(fit, block_noise=_WITH_A_MARGIN * fit.block_noise) if calibration.margin else fit
 

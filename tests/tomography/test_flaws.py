@@ -72,6 +72,25 @@ def test_a_wall_that_is_nearly_centred_is_no_ring(tube):
     assert examine(setting, Exposure()).error < 1.05 * untouched(setting)
 
 
+def test_a_thin_wall_at_a_low_dose_is_no_stripe():
+    setting = Setting(2097, 79, 2, 86, center=37.3, body=49.4, grains=29, opacity=0.86, tube=(21.2, 22.7, 0.66))
+    assert examine(setting, Exposure(1000)).error < 1.1 * examine(setting, Exposure(1000), keep_rings=True).error
+
+
+def test_an_object_that_grazes_the_detectors_end_is_no_fading_beam():
+    shot = shoot(Setting(2110, 137, 2, 175, center=72.2, body=153.7, grains=7, opacity=0.55), Exposure(2600))
+    volume_of(shot, quick=True, log="x.h5")
+    assert not json.loads(read_log("x.h5")["flaws"])["air"]
+
+
+@pytest.mark.parametrize("lost", [slice(90, None), slice(12), slice(40, 60)], ids=str)
+def test_a_stretch_of_unlit_views_does_not_move_the_axis(lost):
+    shot = shoot(BODY)
+    shot.counts[lost] = shot.dark[0]
+    volume_of(shot, log="x.h5")
+    assert read_log("x.h5")["center"] == pytest.approx(BODY.center, abs=0.2)
+
+
 def test_rings_are_removed_from_line_integrals_and_outliers_can_be_kept():
     shot, truth = shoot(Setting(seed=1), Exposure(30000, stripes=0.015)), truth_of(Setting(seed=1))
     removed, kept = (mpibreg.reconstruct(shot.line_integrals(), shot.degrees, keep_rings=keep) for keep in (0, 1))

@@ -33,7 +33,8 @@ def survey(scan: Scan, observer: Observer) -> tuple[ConeCalibration, int]:
     beam = nominal_beam(scan)
     observer.stage("looking for flaws", math.nan)
     probes = steps.probe(scan)
-    moved = jumps.warnings(probes.data.filled(), scan.angles) if scan.is_correctable else ()
+    views = probes.measured
+    moved = jumps.warnings(probes.data.filled()[views], scan.angles[views], views) if scan.is_correctable else ()
     flaws = probes.flaws
     overview = _overview(scan, flaws, beam, observer)
     if scan.is_correctable:

@@ -42,6 +42,10 @@ def air_levels(data: Sinograms, angles: Vector, known_to_be_air: bool = False) -
             error = float(np.sqrt((noise[clear] ** 2).sum()) / 2 / clear.sum())
             series = levels[:, clear].mean(axis=1)
             drift = _drift(series, seen, error)
+            # Two bins cannot tell air from an object that grazes them, so the rest of the view must agree.
+            means = values.mean(axis=(1, 2), dtype=float)[seen]
+            if not (part or known_to_be_air or np.std(means - drift[seen]) < np.std(means)):
+                return None
             offset = float(np.median(steady))
             if not drift.any() and abs(offset) < max(2 * signals.robust_size(steady - offset), _NEGLIGIBLE * top):
                 offset = 0.0

@@ -22,6 +22,7 @@ _CHANCE = 9.0  # variances of the small offsets: what they could do by themselve
 _KINK, _SYMMETRY = 0.5, 10.0
 _SPARSE = 3.0  # in each round a step's variance is its square over this, so that steps of under 3.5 σ die away
 _HIGHEST = 0.3  # of the largest line integral
+_ASKEW = 3  # bins by which a wall that is nearly centred may miss its mirror image
 _ROUNDS = 8
 _SOFTNESS, _CLEARANCE = 1.0, 2  # bins: a blur, and how far air must be from the object
 # A pixel sees air if so many groups are below this part of the largest line integral. They must also agree, to within
@@ -51,7 +52,7 @@ def stripes(sinogram: Array, angles: Vector, center: float | None = None) -> Arr
             np.abs(2 * center - np.arange(1, bends.shape[1] + 1) - (bends.shape[1] + 1) / 2) <= (bends.shape[1] - 1) / 2
         )
         doubt += _SYMMETRY * _on_both_sides(bends, center - 1, small) * has_mirror
-    doubt += _cliffs(means.mean(axis=0)) * ~has_mirror
+    doubt += _cliffs(means.mean(axis=0), center, has_mirror)
     narrow, steps = _fit(bends, doubt, small, usual / _GROUPS)
     # A step whose partner was not found must not shift all that lies beyond it.
     wide, reach = (
@@ -94,11 +95,16 @@ def _kinks(profile: Array, small: Array) -> Array:
     return signals.blurred(np.maximum((slopes[:, 5:] - slopes[:, :-5]) ** 2 - _CHANCE * small, 0), 1.5)
 
 
-def _cliffs(profile: Array) -> Array:
-    """With no other side to go by, a step is the object's if it is too high for a stripe."""
+def _cliffs(profile: Array, center: float | None, has_mirror: Array) -> Array:
+    """A high step is the object's if the other side of the axis has it too, or if there is no other side to go by."""
     level = signals.padded(signals.running_median(profile, 2), 1, mode="edge")
     rises = level[:, 4:] - level[:, :-4]
-    return signals.blurred(np.where(np.abs(rises) > _HIGHEST, rises**2, 0), 1.0)
+    is_cliff, count = (np.abs(rises) > _HIGHEST) & ~has_mirror, rises.shape[1]
+    if center is not None:
+        opposite = round(2 * center) - 2 - np.arange(count) + np.arange(-_ASKEW, _ASKEW + 1)[:, None]
+        falls = -np.sign(rises)[:, None] * rises[:, np.clip(opposite, 0, count - 1)]
+        is_cliff |= has_mirror & (np.minimum(np.abs(rises), falls.max(axis=1)) > _HIGHEST / 2)
+    return signals.blurred(np.where(is_cliff, rises**2, 0), 1.0)
 
 
 def _on_both_sides(bends: Array, center: float, small: Array) -> Array:

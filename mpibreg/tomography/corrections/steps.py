@@ -79,6 +79,11 @@ class Probes(NamedTuple):
     rows: Array
     data: Sinograms
 
+    @property
+    def measured(self) -> Array:
+        """The numbers of the views that are not left out. What stands in for the others would mislead the geometry."""
+        return np.flatnonzero(self.data.weights.any(axis=(1, 2)))
+
 
 def probe(scan: Scan) -> Probes:
     rows = scan.slices.start + np.unique((np.arange(_PROBES) + 0.5) * len(scan.slices) // _PROBES).astype(int)
