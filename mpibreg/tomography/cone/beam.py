@@ -79,6 +79,12 @@ class ConeBeam:
         axis = np.arange(self.side) - (self.side - 1) / 2
         return np.hypot(axis, axis[:, None]) <= radius
 
+    def within_the_rows(self, slice_: int) -> Array:
+        """Which voxels of a slice fall between the first row and the last in every view."""
+        height = slice_ - self.middle
+        room = self.rows - 0.5 - self.middle if height > 0 else self.middle + 0.5
+        return self.disc(math.inf if self.fans else self.source * (1 - abs(height) / max(room, 1e-9)))
+
     def slices_seen(self, rows: range) -> range:
         """Those that the rays to these rows cross, numbered as the rows are. They may lie beyond the grid."""
         return self._spread(rows, [1 + sign * self.radius / self.source for sign in (-1, 1)])

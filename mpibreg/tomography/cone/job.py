@@ -17,13 +17,16 @@ from mpibreg.formats.stored import Box, Sliced, Stored
 from mpibreg.problems.sources import Source
 from mpibreg.settings import Settings
 from mpibreg.threads import Threads
+from mpibreg.tomography import signals
 from mpibreg.tomography.calibration import Calibration
+from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.calibration import ConeCalibration
 from mpibreg.tomography.cone.quick import QuickSlabs
 from mpibreg.tomography.cone.region import START_SOFTNESS, Region
 from mpibreg.tomography.findings import findings
 from mpibreg.tomography.volume import Volume
 
+_END_BLUR = 0.15  # of the detector's width
 _VOXEL_BYTES = 100  # the least that a solve needs
 
 
@@ -120,7 +123,20 @@ def _start(region: Region, threads: Threads) -> Stored:
         slices = region.slices[box[0]]
         if "x0" in region.scan.others:
             return region.given("x0", slices)[:, box[1], box[2]]
-        x = region.quickly(slices, threads, START_SOFTNESS)[:, box[1], box[2]]
+        x = region.quickly(slices, threads, START_SOFTNESS)
+        if region.found.margin:
+            _blur_the_ends(x, slices, region.beam)
+        x = x[:, box[1], box[2]]
         return x if region.volume.whole.objective.geometry.box == (-np.inf, np.inf) else np.maximum(x, 0)
 
     return Sliced("the start", region.beam.shape, np.dtype("f4"), read)
+
+
+def _blur_the_ends(x: Array, slices: range, beam: ConeBeam) -> None:
+    """Beyond the cone, FDK draws rings from the detector's corners. Hardly a ray opposes them, so they go slowly."""
+    for plane, number in zip(x, slices):
+        if (unsure := beam.unknowns & ~beam.within_the_rows(number)).any():
+            blurred = plane
+            for axis in (0, 1, 0, 1):
+                blurred = signals.running_mean(blurred, round(_END_BLUR * beam.bins), axis)
+            plane[unsure] = blurred[unsure]
