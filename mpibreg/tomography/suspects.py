@@ -27,6 +27,7 @@ ANY_CAUSE = (
 )
 _MOVED = "The sample seems to have moved during the scan, which no flag corrects. Align the views first."
 _FAN = "The beam seems to be a fan or a cone: give --source-axis and --source-detector."
+_FAN_OR_MOVED = "The sample moved, or the beam is a fan or a cone, which needs --source-axis and --source-detector."
 _ANGLES = "The angles seem to be wrong, as if the views spanned {}°: check --angles."
 
 
@@ -119,10 +120,11 @@ def suspicion(sinogram: Array, angles: Vector, center: float, stripes: float = 0
         np.gradient(signals.blurred(views, max(_BLUR / step, 0.5), 1), axis=1) / step,
     )
     by_angles, stretch = fitted(turning * angles[:, None])
+    by_fan = fitted(turning * (np.arange(views.shape[2]) - test.center))[0]
     part, cause = max(
-        (fitted(turning * (np.arange(views.shape[2]) - test.center))[0], _FAN),
+        (by_fan, _FAN),
         (by_angles, _ANGLES.format(f"about {span * (1 + stretch):.0f}")),
-        (_FREER * fitted(views - test.steadied)[0], _MOVED),
+        (_FREER * fitted(views - test.steadied)[0], _FAN_OR_MOVED if by_fan > _EXPLAINED else _MOVED),
     )
     # Half the angles leave so much more freedom that they are tried only when nothing else will do.
     for factor in (2, 0.5) if part < _EXPLAINED else (2,):
