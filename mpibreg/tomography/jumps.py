@@ -10,6 +10,7 @@ _BINS, _BLUR = 128, 1.5  # about as many are used, with a blur of so many of the
 _FEWEST_VIEWS = 24
 _EVEN = 0.1  # of the usual gap between views, by which those around a jump may differ from it
 _CHANCE = 6.0  # standard deviations
+_LIKENESS = 4.6  # over the root of the bins: twice the correlation with a shift that any other sudden change may have
 _HARMFUL = (0.8, 0.002)  # in bins, or as a part of the detector if that is more
 _ECHO = (0.2, 0.8)  # a jump is taken off the steps beside it by half. A single view that is out of place is no jump
 
@@ -44,5 +45,7 @@ def _jump(sinogram: Array, angles: Vector) -> tuple[int, int] | None:
     found = is_even & ((echoes > _ECHO[0]) & (echoes < _ECHO[1])).all(axis=0)
     found &= np.abs(along) > _CHANCE * signals.robust_size(along[is_even])
     found &= size * np.abs(along) / lengths > max(_HARMFUL[0], _HARMFUL[1] * sinogram.shape[2])
+    changes = np.linalg.norm(sudden - sudden.mean(axis=2, keepdims=True), axis=(1, 2))
+    found &= np.abs(along) > _LIKENESS / np.sqrt(views.shape[2]) * changes
     at = int((np.abs(along) * found).argmax())
     return (int(order[at]), int(order[(at + 1) % order.size])) if found.any() else None
