@@ -91,6 +91,12 @@ def test_a_stretch_of_unlit_views_does_not_move_the_axis(lost):
     assert read_log("x.h5")["center"] == pytest.approx(BODY.center, abs=0.2)
 
 
+def test_a_zinger_beside_a_lost_view_is_found():
+    shot = shoot(BODY, Exposure(bad_view=0))
+    shot.counts[1, 0, 30] = 65535
+    assert distance(volume_of(shot), truth_of(BODY)) < 1.1 * untouched(BODY)
+
+
 def test_rings_are_removed_from_line_integrals_and_outliers_can_be_kept():
     shot, truth = shoot(Setting(seed=1), Exposure(30000, stripes=0.015)), truth_of(Setting(seed=1))
     removed, kept = (mpibreg.reconstruct(shot.line_integrals(), shot.degrees, keep_rings=keep) for keep in (0, 1))

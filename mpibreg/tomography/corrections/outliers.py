@@ -22,11 +22,13 @@ _ODD_VIEW, _ODD_PART = (
 
 def zingers(data: Sinograms, angles: Vector) -> tuple[Array, ...]:
     """The places of spikes that neither the next views nor the next bins share. The data must be mended."""
-    values, order = data.values, in_turn(angles)
-    if len(values) < _FEWEST_VIEWS:
-        return (np.zeros(0, int),) * 3
-    found, turns = [(np.zeros(0, int),) * 3], signals.padded(order, 2)
+    values, every, found = data.values, in_turn(angles), [(np.zeros(0, int),) * 3]
     for row in range(values.shape[1]):
+        # What stands in for a lost view has its neighbours' zingers, and would vouch for them.
+        order = every[data.weights[:, row].any(axis=1)[every]]
+        if order.size < _FEWEST_VIEWS:
+            continue
+        turns = signals.padded(order, 2)
         own, lines = data.rows(slice(row, row + 1)), values[turns, row]
         noise, top = noise_of(own, angles), top_of(own.values)
         excess = lines[2:-2] - _median_of_five(lines)
