@@ -37,6 +37,10 @@ class Calibration:
     def frame_side(self, scan: Scan) -> int:
         return self.beam(scan).frame_side
 
+    def lines(self, scan: Scan) -> list[str]:
+        """What the summary says of the beam."""
+        return []
+
     def attributes(self, scan: Scan) -> dict[str, Any]:
         center, tilt = in_own_pixels(self.axis, scan)
         named = {name: math.nan if (value := getattr(self, name)) is None else value for name in _NUMBERS}

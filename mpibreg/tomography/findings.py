@@ -61,6 +61,7 @@ def findings(volume: Volume, found: Calibration, sums: tuple[Tally, Misfit], sli
     size += f" slice{'s' * (len(scan.slices) > 1)} of {side:,} × {side:,}"
     size += f", with voxels of {spacing['X']:.4g} {scan.coordinates.unit}".rstrip() if spacing else ""
     lines = [f"volume      {size}" + ", by filtered back-projection" * volume.options.quick]
+    lines += found.lines(scan)
     lines.append(f"axis        at bin {center:.2f}" + f", tilted by {tilt:.3g}°" * bool(tilt))
     if found.cut_off >= extent.SLIGHT:
         lines.append("extent      the object reaches beyond the detector's view, so the level of the values is unsure")

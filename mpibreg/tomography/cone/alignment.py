@@ -32,7 +32,7 @@ _NEAR_THE_PLANE = 0.02  # of the detector's width
 _TRIAL_LEAN, _MOST_STEPS = 0.4, 7  # of the search for the tilt: bins from the middle row to the last, and its steps
 _CHANCE = 2.0  # standard errors, within which a tilt is taken for none
 _LEAST_LEAN = 0.1  # bins from the middle row to the last: a smaller tilt is not worth resampling the views
-_BETTER = 0.8  # of the mismatch: the opposite sense has to fit this much better
+_BETTER = 0.8  # of the mismatch: one sense has to fit this much better
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,12 @@ class Alignment(NamedTuple):
     slope: float  # bins for each row
     sure: bool = True
     reversed: bool = False  # the data fit the opposite sense of rotation better
+
+
+class Candidates(NamedTuple):
+    own: Alignment  # in the given sense of rotation
+    other: Alignment
+    clear: Alignment | None  # one of the two, if the rays leave no doubt
 
 
 class _Match(NamedTuple):
@@ -76,11 +82,14 @@ class _Match(NamedTuple):
         return np.divide(misses, energies, out=np.full(misses.shape, np.inf), where=energies > 0)
 
 
-def align(overview: Overview, beam: ConeBeam, slope: float | None = None) -> Alignment:
+def align(overview: Overview, beam: ConeBeam, slope: float | None = None) -> Candidates:
     """The slope is found too, unless it is given. The beam gives the source and the middle row."""
     turned = replace(overview, angles=-overview.angles)
     (own, mismatch), (other, its_mismatch) = (_fit(each, beam, slope) for each in (overview, turned))
-    return other._replace(reversed=True) if its_mismatch < _BETTER * min(mismatch, _POOR_MATCH) else own
+    other, best = other._replace(reversed=True), min(mismatch, its_mismatch)
+    is_clear = beam.whole_turn and best < _BETTER * min(max(mismatch, its_mismatch), _POOR_MATCH)
+    found = own if best == mismatch else other
+    return Candidates(own, other, found if is_clear and found.sure else None)
 
 
 def _fit(overview: Overview, beam: ConeBeam, slope: float | None) -> tuple[Alignment, float]:

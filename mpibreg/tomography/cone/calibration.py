@@ -28,6 +28,11 @@ class ConeCalibration(Calibration):
     def frame_side(self, scan: Scan) -> int:
         return self.cone(scan).frame_side
 
+    def lines(self, scan: Scan) -> list[str]:
+        setup, middle = scan.setup, scan.to_own(nominal_beam(scan).middle)
+        said = f"{setup.source_axis:g} mm from the axis and {setup.source_detector:g} mm from the detector"
+        return [f"source      {said}" + f", level with row {middle:g}" * (scan.rows > 1)]
+
     def attributes(self, scan: Scan) -> dict[str, Any]:
         setup, (before, after) = scan.setup, self.tall
         distances = {name: getattr(setup, name) for name in ("source_axis", "source_detector", "pixel_size")}

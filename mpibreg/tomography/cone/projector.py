@@ -154,6 +154,20 @@ class ConeProjector:
         return y[stretch.start : stretch.start + math.prod(shape)].reshape(shape)
 
 
+class OneBand:
+    """The projector of a detector with few rows, as `fit` takes it."""
+
+    def __init__(self, beam: ConeBeam, threads: Threads) -> None:
+        self.beam, self.threads, self.angles = beam, threads, beam.angles
+
+    def forward(self, volume: Array, views: Array) -> Array:
+        projected = ConeProjector(self.beam, self.threads, views).matvec(volume.ravel())
+        return projected.reshape(views.size, self.beam.rows, self.beam.bins)
+
+    def back(self, sinogram: Array, views: Array) -> Array:
+        return ConeProjector(self.beam, self.threads, views).rmatvec(sinogram.ravel()).reshape(self.beam.shape)
+
+
 def _precision(values: Array) -> type:
     """The loops work in single precision, and answer in the precision that they were asked in."""
     return np.float32 if values.dtype == np.float32 else np.float64

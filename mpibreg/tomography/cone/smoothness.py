@@ -13,29 +13,16 @@ from mpibreg.model.roughness import Huber
 from mpibreg.threads import Threads
 from mpibreg.tomography import search
 from mpibreg.tomography.calibration import Calibration
-from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.lanes import LANES
-from mpibreg.tomography.cone.projector import ConeProjector
+from mpibreg.tomography.cone.projector import OneBand
 from mpibreg.tomography.cone.region import START_SOFTNESS, shear_for, whole_beam
 from mpibreg.tomography.fit import Effort, Prior
 from mpibreg.tomography.survey import EDGE_SOFTNESS, edge_of
 from mpibreg.tomography.volume import NO_BEST_SMOOTH, Volume
 
 
-class _Fans:
-    """The projector, as the search takes it."""
-
-    def __init__(self, beam: ConeBeam, threads: Threads) -> None:
-        self.beam, self.threads, self.angles = beam, threads, beam.angles
-
-    def forward(self, volume: Array, views: Array) -> Array:
-        projected = ConeProjector(self.beam, self.threads, views).matvec(volume.ravel())
-        return projected.reshape(views.size, self.beam.rows, self.beam.bins)
-
-    def back(self, sinogram: Array, views: Array) -> Array:
-        return ConeProjector(self.beam, self.threads, views).rmatvec(sinogram.ravel()).reshape(self.beam.shape)
-
+class _Fans(OneBand):
     def filtered_back_projection(self, sinogram: Array, softness: float) -> Array:
         return fdk(self.beam, sinogram, range(self.beam.rows), self.threads, softness)
 

@@ -9,9 +9,10 @@ from mpibreg.arrays import Array
 from mpibreg.engine.outcome import Observer
 from mpibreg.tomography import extent, jumps, signals
 from mpibreg.tomography.axis_search import checked, given_slope
-from mpibreg.tomography.cone.alignment import Overview, align
+from mpibreg.tomography.cone.alignment import Overview
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.calibration import ConeCalibration, nominal_beam
+from mpibreg.tomography.cone.rehearsal import Rehearsal, aligned
 from mpibreg.tomography.corrections import steps
 from mpibreg.tomography.corrections.rings import stripes
 from mpibreg.tomography.corrections.tilt import Axis
@@ -22,6 +23,11 @@ _MOST_ROWS, _MOST_VIEWS = 64, 720  # of the overview
 _PIXELS_AT_A_TIME = 1 << 23
 _TALL = 0.03  # of the highest line integrals: what the outermost row sees of an object that goes on beyond it
 _ENOUGH_DETAIL = 0.5  # of the most that any row has
+_FAR_OFF = 0.1  # of the detector, from its middle to the axis
+_MISSING_RAYS = (
+    "The axis is off to one side and the object is cut off, which takes a whole turn. In this scan some rays are "
+    "missing, so the outer part of each slice is unsure."
+)
 _LIKELY_CAUSES = (
     "Likely causes are a wrong axis (--center, --tilt), wrong angles (--angles), wrong distances (--source-detector, "
     "--pixel-size, --middle-row), a beam that hardens in the sample, or a sample that moved."
@@ -83,7 +89,8 @@ def _overview(scan: Scan, flaws: steps.Flaws, beam: ConeBeam, observer: Observer
 
 
 def _aligned(scan: Scan, overview: Overview, beam: ConeBeam, flaws: steps.Flaws) -> ConeCalibration:
-    seen = align(overview, beam, given_slope(scan))
+    rehearsal = Rehearsal(overview, beam)
+    seen = aligned(overview, beam, given_slope(scan), rehearsal)
     in_the_middle = Axis(seen.center + seen.slope * ((scan.rows - 1) / 2 - beam.middle), seen.slope)
     axis, of_the_axis = checked(scan, in_the_middle, seen.sure)
     doubts = [*flaws.doubts, *of_the_axis]
@@ -91,6 +98,13 @@ def _aligned(scan: Scan, overview: Overview, beam: ConeBeam, flaws: steps.Flaws)
     may_turn = bool(scan.raw.angles and scan.raw.angles.either_sense)
     if seen.reversed:
         doubts.append(_other_sense(scan, may_turn))
+    if not beam.whole_turn and abs(axis.center - beam.center) > _FAR_OFF * scan.bins and rehearsal.beam.margin:
+        doubts.append(_MISSING_RAYS)
+    # FDK's own residual says nothing of a short scan, or of an object that is cut off.
+    is_unchecked = scan.options.quick and (rehearsal.beam.margin or not beam.whole_turn) and scan.is_correctable
+    if is_unchecked and not doubts and rehearsal.is_possible:
+        used = seen._replace(reversed=seen.reversed and may_turn)
+        doubts += [f"No volume explains the views. {_LIKELY_CAUSES}"] * rehearsal.misfit(used).is_structured
     found = ConeCalibration(axis, flaws, 0.0, None, 0, cause=_LIKELY_CAUSES, doubts=tuple(doubts))
     return replace(found, reversed=seen.reversed and may_turn)
 

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from mpibreg.threads import Threads
-from mpibreg.tomography.cone.alignment import Overview, align
+from mpibreg.tomography.cone.alignment import Overview
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.fdk import fdk
 from mpibreg.tomography.cone.projector import ConeProjector
+from mpibreg.tomography.cone.rehearsal import Rehearsal, aligned
 from mpibreg.tomography.ellipsoids import Ellipsoid
 
 from bench.problems.cones import Scanner, line_integrals, sampled, specimen
@@ -101,14 +102,16 @@ def test_fdk_is_exact_for_a_tall_cylinder_and_the_same_slab_by_slab():
         (Scanner.of(96, 40, rows=64, offset=-3.2, tilt=0.8), 84, 1),
         (Scanner.of(64, 60, offset=-19.6, rows=8), 100, -1),
         (Scanner.of(64, 70, 15, turn=212, offset=1.2, rows=1), 58, -1),
+        (Scanner.of(48, 64, 13.5, turn=192, offset=-2.2, rows=24), 40, 1),
+        (Scanner.of(48, 64, 5.5, turn=180, offset=-2.3, rows=24), 40, -1),
     ],
-    ids=["tilted", "slightly tilted", "offset", "short"],
+    ids=["tilted", "slightly tilted", "offset", "short", "too short", "half a turn"],
 )
 def test_the_axis_its_tilt_and_the_sense_are_found(scanner, width, sense):
     views = line_integrals(specimen(width, 150 if scanner.rows > 8 else 1e4, 3, grains=25), scanner)
     views += np.random.default_rng(0).normal(0, 0.02, views.shape).astype("f4")
     overview = Overview(views, np.arange(float(scanner.rows)), sense * np.radians(scanner.degrees))
-    found = align(overview, beam_of(scanner))
+    found = aligned(overview, beam_of(scanner), None, Rehearsal(overview, beam_of(scanner)))
     assert found.center == pytest.approx(scanner.center, abs=0.1)
     assert np.degrees(found.slope) == pytest.approx(scanner.tilt, abs=0.15)
     assert (found.sure, found.reversed) == (True, sense < 0)

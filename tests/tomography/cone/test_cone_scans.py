@@ -70,6 +70,19 @@ def test_a_sample_that_jumped_is_named():
     assert any(re.search("moved between views (19 and 20|49 and 50)", str(each.message)) for each in said)
 
 
+@pytest.mark.parametrize(
+    ("scanner", "width", "angles", "warning"),
+    [
+        (Scanner.of(48, 60, rows=1), 42, "0:180", "No volume explains|opposite sense"),
+        (Scanner.of(48, 60, turn=210, rows=1, offset=14.0), 70, "0:210", "some rays are missing"),
+    ],
+)
+def test_a_quick_look_at_a_short_scan_warns_too(scanner, width, angles, warning):
+    with pytest.warns(UserWarning) as said:
+        mpibreg.reconstruct(line_integrals(specimen(width, 1e4, 3), scanner), angles, quick=True, **scanner.flags)
+    assert any(re.search(warning, str(each.message)) for each in said)
+
+
 def test_counts_of_an_emission_scan_keep_their_level():
     scanner, parts = Scanner.of(24, 30, rows=1), [Ellipsoid(50.0, (0, 1, 1), (1e4, 8, 7))]
     counts = np.random.default_rng(0).poisson(line_integrals(parts, scanner))

@@ -128,3 +128,29 @@ def test_a_zeiss_file_gives_its_geometry_and_views_that_are_evened_out_and_moved
     raw = open_scan("rock.txrm")
     assert raw.setup[:3] == pytest.approx((0.005, 20, 50)) and raw.angles.values.tolist() == [90, -45]
     np.testing.assert_allclose(raw.views.whole() / raw.flat.whole(), [through(0, 0)] * 2, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "top", "line", "sign"),
+    [
+        ("part 1.ang", "Proj:Angle(deg)\n", "{}: {:.3f}\n", 1),
+        ("_ctdata.txt", "Views\n40\t1\nProj\n", "{}\t{:.3f}\t7\n", -1),
+    ],
+)
+def test_nikons_list_of_angles_counts_where_it_is_not_the_headers(name, top, line, sign):
+    write("part 1_{:04}.tif", np.ones((40, 12, 32)), 1)
+    Path("part.xtekct").write_text(NIKON)
+    even, golden = 9.0 * np.arange(40), 137.508 * np.arange(40) % 360
+    for listed, expected in ((even + 0.01, -5 - even), (golden, sign * golden)):
+        Path(name).write_text(top + "".join(line.format(*each) for each in enumerate(listed, 1)))
+        assert open_scan("part.xtekct").angles.values == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_folder_with_several_headers_lists_them():
+    write("fish7{:08}.tif", np.ones((5, 12, 32)), 0)
+    for name in ("fish7.log", "fish7_rec.log"):
+        Path(name).write_text(SKYSCAN)
+    assert open_scan(".").setup.source_axis == 104.797
+    Path("eel.log").write_text(SKYSCAN)
+    with pytest.raises(InputError, match="Name one of them: eel.log, fish7.log"):
+        open_scan(".")

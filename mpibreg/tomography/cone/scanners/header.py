@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -87,10 +88,13 @@ class Header:
         return views
 
 
-def named(path: Path, suffix: str) -> Path | None:
-    """The file itself if it has that suffix, or the only such file in a folder."""
-    found = [each for each in (path.iterdir() if path.is_dir() else [path]) if each.suffix.lower() == suffix]
-    return found[0] if len(found) == 1 else None
+def named(path: Path, suffix: str, is_header: Callable[[Path], bool] = lambda path: True) -> Path | None:
+    """The file itself if it is such a header, or the only one in a folder."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    found = [each for each in files if each.suffix.lower() == suffix and each.is_file() and is_header(each)]
+    if len(found) > 1:
+        raise InputError(f"{path} has several headers. Name one of them: {', '.join(each.name for each in found)}.")
+    return found[0] if found else None
 
 
 def _plain(key: str) -> str:

@@ -1,14 +1,18 @@
 """Nikon's .xtekct header and its TIFF files."""
 
+import re
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from mpibreg.arrays import Vector
 from mpibreg.errors import InputError
+from mpibreg.formats.stored import Stored
 from mpibreg.tomography.cone.scanners.header import Header, named
 from mpibreg.tomography.raw import Angles, Raw, Setup
 
 _MILLIMETRES = {"": 1.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "cm": 10.0, "m": 1e3}
+_LISTED = re.compile(r"^ *(\d+)[: \t]+([-+]?\d+(?:[.,]\d*)?)", re.MULTILINE)  # a view's number and its angle
 _SQUARE = 1e-3  # the most that a pixel's sides may differ by
 _LEVEL = 0.5  # degrees that the axis may lean towards the source
 
@@ -35,6 +39,7 @@ def read(path: Path, part: str | None) -> Raw | None:
     views = header.images(next(filter(Path.is_dir, folders)), prefix, count, (rows, bins))
     # As the images are stored, the side that faces the source moves towards the higher bins.
     degrees = -(header.number("InitialAngle", 0.0) + header.number("AngularStep") * np.arange(count))
+    degrees, angle_files = _as_listed(file, header.text("Name") or file.stem, degrees, views)
     setup = Setup(
         pixel_size=unit * pixel,
         source_axis=unit * header.positive("SrcToObject"),
@@ -42,4 +47,24 @@ def read(path: Path, part: str | None) -> Raw | None:
         middle_row=(rows - 1) / 2 + header.number("DetectorOffsetY", 0.0) / pixel,
     )
     flat, angles = header.level(header.positive("WhiteLevel")), Angles(str(file), degrees, "degrees", either_sense=True)
-    return Raw(views, flat, angles=angles, setup=setup, files=(file, *views.files))
+    return Raw(views, flat, angles=angles, setup=setup, files=(file, *angle_files, *views.files))
+
+
+def _as_listed(header: Path, name: str, even: Vector, views: Stored) -> tuple[Vector, list[Path]]:
+    """A list of angles beside the header overrules its even steps, where the two differ by more than sign and start."""
+    for file_name, sign in ((f"{name}.ang", 1), (f"{name}_ctdata.txt", -1), ("_ctdata.txt", -1)):
+        if not (path := header.with_name(file_name)).is_file():
+            continue
+        # Lines before the table may have numbers too, so it is counted from its first view.
+        rows = [(int(number), angle) for number, angle in _LISTED.findall(path.read_text("latin-1"))]
+        first = max((at for at, (number, _) in enumerate(rows) if number == 1), default=len(rows))
+        listed = sign * np.array([float(angle.replace(",", ".")) for _, angle in rows[first : first + even.size]])
+        if listed.size < even.size:
+            views.notes = [*views.notes, f"{path} has fewer angles than there are views, so AngularStep is used."]
+            continue
+        misses = ((way * (listed - listed[0]) - (even - even[0]) + 180) % 360 - 180 for way in (1, -1))
+        if min(np.abs(each).max() for each in misses) <= np.abs(np.diff(even)).max(initial=0.0) / 2:
+            break
+        views.notes = [*views.notes, f"The angles are those of {path}, which differ from the header's AngularStep."]
+        return listed, [path]
+    return even, []

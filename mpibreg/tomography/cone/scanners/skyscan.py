@@ -12,10 +12,14 @@ _PARALLEL_FROM = 10_000.0  # mm. Optical scanners and converters for synchrotron
 
 
 def read(path: Path, part: str | None) -> Raw | None:
-    if not (file := named(path, ".log")) or not (header := Header.read(file, "Acquisition")).text(
-        "Rotation Step (deg)"
-    ):
+    def is_header(file: Path) -> bool:
+        """The log of a reconstruction repeats that of its scan."""
+        is_copy = path.is_dir() and file.stem.lower().endswith("_rec")
+        return not is_copy and bool(Header.read(file, "Acquisition").text("Rotation Step (deg)"))
+
+    if not (file := named(path, ".log", is_header)):
         return None
+    header = Header.read(file, "Acquisition")
     if (orbit := header.text("Scanning Trajectory")).upper() not in ("", "ROUND"):
         raise InputError(f"{file} has the trajectory {orbit}, but only a circular one can be reconstructed.")
     prefix = header.text("Filename Prefix") or file.stem
