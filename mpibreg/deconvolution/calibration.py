@@ -27,8 +27,11 @@ _NARROWER, _MOST_NARROWINGS = 0.92, 5
 _MOST_FOR_SHARP, _MOST_FOR_SOFT = 0.68, 0.52
 _SHARP, _SOFT = 0.1, 0.3  # the steepening at which a scene is no longer sharp, and is wholly soft
 _THINNEST = 0.15  # the exponent under which a scene is made of lines of single pixels, which strain any PSF
+_BY_CHANCE = 40  # is added to the penalty that a fall is held against, since a faint scene's is too small to trust
+_BLACK = 0.3  # photons
 _STRAINS = (1.0, 0.8)  # from which a PSF is too wide, and under which it is narrow enough again
 _RISES_OF_POINTS = (-0.1, -0.04)  # the same for the steepening of their spectrum. A PSF that is 12% too wide has -0.2
+_RISE_BESIDE_A_GALAXY = -0.15  # the first of those with --points, where a smooth part may bend the spectrum too
 _FLAT, _ROUND = 0.35, 0.6  # the most exponent, and the least roundness, of a scene of point sources
 _FEWEST_FREEDOMS = 100  # resolved numbers in a frame, below which its strain is mostly chance
 _SAME_SCENE = 1.6  # the factor within which a frame's β and noise count as those of its channel's first frame
@@ -49,6 +52,7 @@ class Choices:
     unit: float = 1.0
     first_smooth: float = 1.0  # before its correction
     whiteness: float = 1.0
+    points: int = 0  # 1 if the scene looks like point sources
 
     @property
     def camera(self) -> Camera:
@@ -79,15 +83,17 @@ class Calibration:
             smooth = _rounded(
                 guess.wiener.corrected(trial.scene(point), trial.residual(point), trial.predict(point.unknowns))
             )
+        points = guess.freedoms >= _FEWEST_FREEDOMS and guess.spectrum.steepening < _SHARP and guess.shows_points()
         rest = {"first_smooth": guess.wiener.smooth(), "whiteness": guess.spectrum.whiteness}
-        return Choices(frame, smooth, **vars(guess.camera), psf_scale=guess.scale, **rest)
+        return Choices(frame, smooth, **vars(guess.camera), psf_scale=guess.scale, **rest, points=int(points))
 
     def _narrow_enough(self, guess: "_Guess") -> "_Guess":
         for done in range(_MOST_NARROWINGS):
             if guess.freedoms < _FEWEST_FREEDOMS:
                 break
             # Point sources strain even the right PSF. But their spectrum is flat, so any rise in it is the PSF's fault.
-            if guess.spectrum.steepening > _RISES_OF_POINTS[done > 0] and guess.shows_points():
+            rise = _RISES_OF_POINTS[done > 0] if done or not self.options.points else _RISE_BESIDE_A_GALAXY
+            if guess.spectrum.steepening > rise and (self.options.points or guess.shows_points()):
                 break
             if guess.strain() < _STRAINS[done > 0]:
                 break
@@ -197,10 +203,12 @@ class _Guess:
         the data hold detail that this PSF could hardly have passed. A soft scene should gain less than a sharp one.
         """
         own, narrower = self.trial[1], self._solved(self.calibration.window.with_psf_scaled(self.scale * _NARROWER))[1]
-        fall, steepening = (own.value - narrower.value) / max(own.penalty, 1.0), self.spectrum.steepening
+        fall, steepening = (own.value - narrower.value) / (own.penalty + _BY_CHANCE), self.spectrum.steepening
         as_sharp = fall - min(steepening, _SHARP)
         as_soft = (as_sharp + min(steepening, _SOFT)) * (self.spectrum.exponent > _THINNEST)
-        return max(as_sharp / _MOST_FOR_SHARP, as_soft / _MOST_FOR_SOFT)
+        # On a black sky the least spilt light costs much, so a narrower PSF gains about twice as much there.
+        black = float(np.mean(self.trial[0].predict(own.unknowns) < _BLACK))
+        return max(as_sharp / _MOST_FOR_SHARP, as_soft / _MOST_FOR_SOFT) / (1 + black)
 
 
 def _rounded(value: float, noise: float = 0.0) -> float:

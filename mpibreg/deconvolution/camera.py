@@ -24,6 +24,7 @@ _NEGATIVE = 0.3  # standard deviations. A sky that is further below 0 has had to
 _SIGNIFICANT = 3.0  # standard errors
 _FLATTEST = 10.0  # times the range of the values: how far below them the zero of a constant noise is put
 _SKY = 0.2  # of the range: with the median this near the bottom, a scene is bright things on a sky
+_ABOVE_LOWEST = 2.5  # times the lowest block's light, at most: that binds only where some block is nearly empty
 _BELOW_SKY = (0.3, 2.0)  # the floor is this part of the sky below it, or this many standard deviations if that is less
 
 
@@ -103,7 +104,9 @@ def floor_of(levels: Levels, photon: float, zero: float, may_be_negative: bool) 
     height = max(sky - zero, 0.0)
     deviation = math.sqrt(photon * height)
     if levels.has_sky:
-        floor = sky - min(_BELOW_SKY[0] * height, _BELOW_SKY[1] * deviation)
+        # Under a photon the sky is hardly known, and a floor above it would add light.
+        most = zero + _ABOVE_LOWEST * max(levels.lowest - zero, 0.0)
+        floor = min(sky - min(_BELOW_SKY[0] * height, _BELOW_SKY[1] * deviation), most)
     else:
         floor = sky - min(height, levels.highest - levels.lowest + _BELOW_SKY[1] * deviation) if zero else 0.0
     return floor if may_be_negative or sky < -_NEGATIVE * deviation else max(floor, 0.0)

@@ -22,6 +22,10 @@ _MOST_FOOT = 0.1  # and two pixels away, where a star of σ = 0.93 has that much
 _SPILL, _MOST_SPILL = 0.3, 5  # a cubic spline rings by 0.27 of the pixel before; and the pixels that it is followed for
 _ROUNDS = 5  # a track is peeled from its brightest pixels
 _FEWEST_CLIPPED = 4
+_ALONG_AN_EDGE = 0.06  # of its length, is covered by a blank. A dead column only ends there
+_BAD_LINE = 3.5  # times the median size of a pixel's difference from its neighbours, which is 2.4 σ
+_RECOIL = 0.35  # of a bad line's difference from its neighbours, is theirs the other way. Exactly, it would be 0.5
+_LEAST_SHOULDER = 0.2  # a narrower PSF lets a line of the scene look like that too
 
 
 def outliers(values: Array, usable: Array, psf: Array) -> Array:
@@ -33,6 +37,11 @@ def outliers(values: Array, usable: Array, psf: Array) -> Array:
     sample = np.flatnonzero(usable)[:: 1 + 2 * (np.count_nonzero(usable) // (2 * _SAMPLE))]
     levels = _wide_medians(mended, sample, axes)
     tests = [_SharpnessTest(mended, sample, levels, psf, axis) for axis in axes]
+    for test in tests:
+        if len(axes) > 1 and (lines := test.bad_lines(mended, *(set(axes) - {test.axis}))).any():
+            found |= lines
+            mended = np.where(lines, sum(_neighbours(mended, test.axis, 1)) / 2, mended)
+    on_lines = found.copy()
     for _ in range(_ROUNDS):
         count, surroundings = np.count_nonzero(found), None
         for test in tests:
@@ -43,7 +52,9 @@ def outliers(values: Array, usable: Array, psf: Array) -> Array:
                     found.flat[picked], mended.flat[picked] = True, _wide_medians(mended, picked, axes)
         if np.count_nonzero(found) == count:
             break
-    return _with_their_spill(found, values, mended, tests[0], axes) & usable if found.any() else found
+    if found.any():
+        found = _with_their_spill(found, np.where(on_lines, mended, values), mended, tests[0], axes)
+    return found & usable
 
 
 def _wide_medians(values: Array, sample: Array, axes: list[int]) -> Array:
@@ -115,6 +126,17 @@ class _SharpnessTest:
         beyond = (level - self.levels[-1]).clip(0)
         return np.sqrt(np.interp(level, self.levels, self.limits) ** 2 + self.slope * beyond)
 
+    def bad_lines(self, values: Array, along: int) -> Array:
+        """Whole rows or columns that are dead or hot, though no one pixel of theirs may stand out."""
+        few = values.take(range(0, values.shape[along], 1 + values.shape[along] // 128), along)
+        differences = few - sum(_neighbours(few, self.axis, 1)) / 2
+        typical = np.median(differences, along, keepdims=True)
+        recoil = np.maximum(*(each * np.sign(typical) for each in _neighbours(typical, self.axis, 1)))
+        limit = _BAD_LINE * np.median(np.abs(differences)) + self.limits[0] / 10
+        bad = (np.abs(typical) > limit) & (recoil < -_RECOIL * np.abs(typical)) & (self.shoulder > _LEAST_SHOULDER)
+        bad[(*[slice(None)] * self.axis, [0, -1])] = False  # at an edge, a slope looks like that
+        return np.broadcast_to(bad, values.shape)
+
     def candidates(self, values: Array, usable: Array) -> tuple[Array, ...]:
         return np.nonzero(usable & (np.abs(values - sum(_neighbours(values, self.axis, 1)) / 2) > self.limits[0]))
 
@@ -173,8 +195,8 @@ def blank(values: Array, usable: Array, zero: float = 0.0) -> Array:
     labels, count = ndimage.label(zeros, np.ones((3,) * values.ndim))
     outer = np.zeros(count + 1, bool)
     for axis in range(values.ndim):
-        outer[labels.take([0, -1], axis)] = True
-    outer &= np.bincount(labels.ravel()) >= max(values.shape[-2:]) / 8
+        for face in (labels.take(0, axis), labels.take(-1, axis)):
+            outer |= np.bincount(face.ravel(), minlength=count + 1) >= max(_ALONG_AN_EDGE * face.size, 3)
     outer[0] = False
     found = outer[labels]
     rim, second, third, beyond = (ndimage.maximum_filter(found, width) for width in (3, 5, 7, 11))

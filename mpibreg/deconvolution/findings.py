@@ -17,6 +17,7 @@ from mpibreg.engine.outcome import Findings
 _PATCH = 9  # pixels a side, over which the residual's power is averaged
 _STRUCTURE = 4.0  # times the noise's power. With the right model, the worst patch of a large frame has about 2
 _FEW, _SPIKES = 0.002, 0.2  # so small a part of the pixels holds 2% of the power of Gaussian noise
+_DARK = 0.1  # photons
 _MISFIT = 1.3  # of the noise
 _RESAMPLED, _PROCESSED = 0.8, 0.2  # whiteness. Interpolation halfway between pixels leaves about 0.4
 _MANY_OUTLIERS, _MANY_CLIPPED = 0.02, 0.05  # of the pixels
@@ -32,6 +33,12 @@ class RestoredRow(PieceRow):
     clipped: int = 0
     blank: int = 0
     pixels: int = 0
+
+
+def misfit_of(residual: Array, predicted: Array, usable: Array) -> float:
+    """Its root mean square. Where no light falls there is no noise either, so those pixels do not count."""
+    lit = usable & (predicted > _DARK)
+    return math.sqrt(float(np.mean(residual[lit if lit.any() else usable] ** 2, dtype=float)))
 
 
 def structure(restoration: Restoration, residual: Array) -> float:
@@ -81,14 +88,19 @@ def findings_of(
         lines.append("bad pixels  " + "; ".join(left_out))
     lines.append(f"smooth      {spelled('smooth')}" + ", chosen from the data" * (options.smooth == "auto"))
     lines.append(f"misfit      {misfit:.2f} times the noise")
-    lines.append(f"repeat      {_flags(options, choices)}")
+    lines += _repeating(options, choices)
+    if not options.points and all(each.points for each in choices):
+        lines.append(
+            "hint        the scene looks like point sources. --points makes them sharper, and the sky smoother"
+        )
 
     doubts = []
     narrowest = min(each.psf_scale for each in choices)
     if options.psf_scale is None and narrowest < 1:
         doubts.append(
             f"The PSF seems too wide: the image has finer detail than it could pass. It was narrowed to {narrowest:g} "
-            "of its width. Check its width and its pixel size; --psf-scale 1 uses it as it is."
+            "of its width. Check its width and its pixel size, and that no dark values were cut off at 0; "
+            "--psf-scale 1 uses it as it is."
         )
     if any(row.misfit > _MISFIT or row.structure > _STRUCTURE or row.spikes > _SPIKES for row in rows):
         doubts.append(
@@ -113,13 +125,14 @@ def findings_of(
     return Findings(tuple(lines), tuple(doubts), {"misfit": misfit})
 
 
-def _flags(options: ImageOptions, choices: list[Choices]) -> str:
-    """Those that are the same for all frames. The others are found again, with the same outcome."""
-    words = ["--penalty hessian", *["--points"] * options.points]
+def _repeating(options: ImageOptions, choices: list[Choices]) -> list[str]:
+    """The flags that are the same for all frames. The others are found again, with the same outcome."""
+    words, varying = ["--penalty hessian", *["--points"] * options.points], []
     for name in _REPEATING:
-        if len(values := {getattr(each, name) for each in choices}) == 1:
-            value = values.pop()
-            words.append(f"--{name.replace('_', '-')}{'=' if value < 0 else ' '}{value:.10g}")
-    return " ".join(words) + "; the log's /choices has each frame's others" * (
-        len(words) < 1 + options.points + len(_REPEATING)
-    )
+        flag, (value, *others) = f"--{name.replace('_', '-')}", {getattr(each, name) for each in choices}
+        if others:
+            varying.append(flag)
+        else:
+            words.append(f"{flag}{'=' if value < 0 else ' '}{value:.10g}")
+    lines = [f"repeat      {' '.join(words)}"]
+    return lines + [f"per frame   {', '.join(varying)}: see /choices in the log"] * bool(varying)

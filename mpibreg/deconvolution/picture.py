@@ -172,6 +172,9 @@ class Picture:
             values = np.maximum(
                 values - (psf.pedestal(values) if self.options.pedestal == "auto" else self.options.pedestal), 0
             )
+        if getattr(self.loss, "name", "") == "poisson" and psf.has_noise_around_zero(values):
+            self.notes.append(f"{stored.name} has noise around 0. It is set to 0 wherever it is no brighter than that.")
+            values = psf.without_noise(values)
         values = checked_vector(stored, values.ravel(), "psf", self.loss, self.notes).reshape(stored.shape)
         kernels = list(np.moveaxis(values, letters.index("C"), 0)) if "C" in letters else [values]
         channels = self.data.shape[self.axes.index("C")] if "C" in self.axes else 1

@@ -16,6 +16,9 @@ LARGEST = 30_000_000  # entries of a PSF that is computed here. A whole volume o
 _ALWAYS_PLAUSIBLE = 20  # pixels of width, however small the frame
 _CORE = 0.5  # of the peak: the part whose centroid is the centre. Noise hardly moves it, nor do faint wings
 _TIE = 0.95  # of the peak: a second pixel so bright may be the peak's equal, but for noise
+_NOISIEST = 0.15  # of the peak: the deepest negative value that passes for noise
+_FEWEST_NEGATIVE = 0.05  # of the entries, which noise around 0 leaves negative
+_FAINTEST_LOBE = 0.01  # of the brightest patch's light. Fainter patches are noise
 _FLAT = 1.5  # the most that the darkest two fifths may exceed the darkest tenth, if they are a pedestal
 _PEDESTAL = 0.05  # of the sum, from which a pedestal is worth a warning
 _PEAKED = 5.0  # times the pedestal; a flatter PSF, such as a box, is meant so
@@ -58,6 +61,22 @@ def pedestal_warning(name: str, psf: Array) -> list[str]:
         f"warning: {name} sits on a pedestal of {level:.3g}, which is {level * psf.size / psf.sum():.0%} of its sum. "
         "If that is the camera's offset or stray light, take it off with --pedestal auto."
     ]
+
+
+def has_noise_around_zero(psf: Array) -> bool:
+    """As a bead's image has once its background is subtracted. Deep negative lobes are something else."""
+    return bool(-_NOISIEST * psf.max() < psf.min() < -1e-6 * psf.max() and np.mean(psf < 0) > _FEWEST_NEGATIVE)
+
+
+def without_noise(psf: Array) -> Array:
+    """0 wherever its light is lost in the noise. Cutting off only the negative half would leave a pedestal."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(psf, 3)
+    labels = ndimage.label(smooth > 2 * math.sqrt(float(np.mean(np.minimum(smooth, 0) ** 2)) / np.mean(psf < 0)))[0]
+    sums = np.bincount(labels.ravel(), psf.ravel())
+    sums[0] = 0
+    return np.where(sums[labels] > _FAINTEST_LOBE * sums.max(), np.maximum(psf, 0), 0)
 
 
 def unwrapped(psf: Array) -> Array:

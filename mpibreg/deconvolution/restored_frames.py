@@ -14,7 +14,7 @@ from mpibreg.deconvolution import tiles
 from mpibreg.deconvolution.calibration import Calibration, Choices
 from mpibreg.deconvolution.descent import Point
 from mpibreg.deconvolution.exposure import Exposure
-from mpibreg.deconvolution.findings import RestoredRow, findings_of, spikes, structure
+from mpibreg.deconvolution.findings import RestoredRow, findings_of, misfit_of, spikes, structure
 from mpibreg.deconvolution.options import ImageOptions
 from mpibreg.deconvolution.periodic import padded_shape
 from mpibreg.deconvolution.picture import Picture
@@ -208,7 +208,7 @@ class _Work:
             self.passes,
             choices.smooth,
             0.0,
-            math.sqrt(float((residual**2).sum()) / np.count_nonzero(exposure.usable) / choices.whiteness),
+            misfit_of(residual, restoration.predict(point.unknowns), exposure.usable) / math.sqrt(choices.whiteness),
             structure(restoration, residual),
             spikes(restoration, residual),
             **{name: int(np.count_nonzero(each[inside])) for name, each in defects._asdict().items()},

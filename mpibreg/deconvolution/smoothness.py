@@ -18,7 +18,10 @@ from mpibreg.deconvolution.spectrum import Spectrum
 from mpibreg.model.hessian import response
 
 _FACTOR, _POWER = 7.0, 0.89  # on the product of the linear filter's weight and the scene's bending
-_RANGE = (1e-4, 100.0)  # of β. Only a frame with no noise, or with nothing but noise, reaches an end
+_MOST = 100.0  # of β, which only a frame of nothing but noise reaches
+# The least β, and how it grows as a scene gets sparse and soft. These are fits to 88 scenes of a few objects on a sky.
+_LEAST, _MOST_SPARSENESS, _SOFTNESS, _SOFTEST = 0.008, 4.0, 5.0, 0.4
+_UNRESOLVED = 0.1  # the exponent under which the objects are points, which no β is too small for
 _CORRECTION = (-0.62, 0.26, -2.51, -0.59)  # a logarithm, and the powers of the bending, the leftover and the gain
 _MOST_CORRECTION = 4.0
 _MOST_LEFTOVER = 0.9  # a right model leaves no more, and a wrong one is no reason for a smaller β
@@ -43,10 +46,16 @@ class Wiener:
         sizes = np.sqrt(ndimage.uniform_filter(bends**2, 3).clip(0) / self.weight)
         self.bending = float(sizes[exposure.usable].mean()) + 1e-9
         """The mean of what the penalty measures, in the filter's own result."""
+        lit = ndimage.uniform_filter(exposure.light(), 5)[exposure.usable]
+        where_lit = np.average(sizes[exposure.usable], weights=np.abs(lit - np.median(lit)) + 1e-30)
+        sparseness = min(max(float(where_lit) / self.bending, 1.0), _MOST_SPARSENESS)
+        sparseness = 1.0 if spectrum.exponent < _UNRESOLVED and spectrum.steepening < 0 else sparseness
+        self.least = _LEAST * sparseness * math.exp(_SOFTNESS * min(max(spectrum.steepening, 0.0), _SOFTEST))
+        """Of β. Empty sky lowers the mean bending, but the few objects on it need as much smoothing as ever."""
 
-    def smooth(self) -> float:
+    def smooth(self, factor: float = 1.0) -> float:
         """The Hessian penalty is as stiff as a quadratic one of weight β / bending."""
-        return float(np.clip(_FACTOR * (self.weight * self.bending) ** _POWER, *_RANGE))
+        return float(np.clip(factor * _FACTOR * (self.weight * self.bending) ** _POWER, self.least, _MOST))
 
     def leftover(self, residual: Array, weights: Array) -> float:
         """A residual's power at the limit, over that of white noise of variance 1."""
@@ -65,4 +74,4 @@ class Wiener:
         gain = (scene[usable].var() + 1e-30) / (self.exposure.light()[usable].var() + 1e-30)
         leftover = min(max(self.leftover(residual, predicted), 1e-3), _MOST_LEFTOVER)
         factor = math.exp(np.dot(_CORRECTION, [1, *np.log([self.bending, leftover, max(gain, 1.0)])]))
-        return self.smooth() * min(max(factor, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
+        return self.smooth(min(max(factor, 1 / _MOST_CORRECTION), _MOST_CORRECTION))

@@ -15,6 +15,7 @@ from mpibreg.deconvolution import periodic
 from mpibreg.deconvolution.exposure import Exposure
 
 _TAPER = 12  # pixels, over which the data fade towards an edge or a gap, so that neither adds high frequencies
+_MOST_WINGS = 0.4  # of a frame, may be left out around its clipped pixels
 _SCATTER = 0.1  # of the logarithm of a band's power: no scene follows the model better than this
 _COARSE = 0.6  # of the PSF's power. Above that a band says more about the scene's layout than about its detail
 _MOST_COLOUR = (1.5, 2.5)  # of the noise's fall with frequency; a shift by half a pixel has about (1, 1.5)
@@ -64,7 +65,11 @@ def taper(exposure: Exposure) -> Array:
         # A lone pixel is filled in well enough, unless it is on a slope that is steep beside the noise.
         gaps = ~exposure.usable & (ndimage.uniform_filter(exposure.usable * 1.0, 3) < 0.7)
         if gaps.any():
-            clear = ndimage.gaussian_filter(1.0 - ndimage.maximum_filter(gaps, 9), 2.0, truncate=3)
+            gaps = ndimage.maximum_filter(gaps, 9)
+            if exposure.clipped is not None:  # the wings of a saturated star outshine the rest of the scene
+                wider = gaps | ndimage.maximum_filter(exposure.clipped, [width + 4 for width in exposure.psf.shape])
+                gaps = wider if wider.mean() < _MOST_WINGS else gaps
+            clear = ndimage.gaussian_filter(1.0 - gaps, 2.0, truncate=3)
             window *= clear if clear.mean() > 0.05 else 1
     return window
 

@@ -13,7 +13,7 @@ from mpibreg.deconvolution import defects
 from mpibreg.deconvolution.problem import example
 from mpibreg.model.hessian import Hessian
 
-from bench.problems.scenes import airy, bell, best_richardson_lucy, filaments, shoot, stars, thirty_iterations
+from bench.problems.scenes import airy, bell, best_richardson_lucy, filaments, shoot, spots, stars, thirty_iterations
 from bench.trials import flawed_images
 from helpers import read_log
 
@@ -121,6 +121,42 @@ def test_blank_edges_are_found_beside_a_scene_that_is_half_dark():
     values = np.random.default_rng(0).poisson(np.where(np.arange(80)[:, None] < 36, 4000, 30), (80, 80)).astype(float)
     values[:, :2] = 0
     assert np.array_equal(defects.blank(values, np.ones(values.shape, bool)), np.indices(values.shape)[1] < 3)
+
+
+@pytest.mark.parametrize("peak", [40, 400])
+def test_a_few_spots_on_a_black_sky_are_not_broken_up(peak):
+    shot = shoot(spots(126, 2, 1.2), PSF, peak)
+    sharp = mpibreg.deblur(shot.data, PSF, log="run.h5")
+    assert shot.error(sharp) < 1.1 * shot.error(thirty_iterations(shot.data, PSF))
+    assert read_log("run.h5")["misfit"] == pytest.approx(1, abs=0.15)
+
+
+def test_the_floor_adds_no_light_to_a_few_photons():
+    shot = shoot(filaments(140, 2, count=20, sky=0), PSF, 12)
+    assert mpibreg.deblur(shot.data, PSF).sum() == pytest.approx(shot.truth.sum(), rel=0.03)
+
+
+def test_dead_and_hot_columns_are_filled_in():
+    data = SHOT.data.copy()
+    data[:, 50], data[:, 90] = 0, data[:, 90] + 150
+    assert SHOT.error(mpibreg.deblur(data, PSF, log="run.h5")) < RIVAL
+    log = read_log("run.h5")
+    assert [log["pieces/outliers"][0], log["pieces/blank"][0]] == [2 * len(data), 0]
+
+
+def test_a_saturated_star_does_not_narrow_the_psf():
+    scene = 100 + 2e4 * (stars(126, 1) > 0.3)
+    scene[60, 60] = 3e6
+    shot = shoot(scene, PSF, scene.max())
+    mpibreg.deblur(np.minimum(shot.data, 65_535), PSF, log="run.h5")
+    log = read_log("run.h5")
+    assert (log["choices/psf_scale"][0], "--points" in log["summary"]) == (1, True)
+
+
+def test_a_measured_psf_may_have_noise_around_zero():
+    measured = 300 * np.pad(PSF, 8) + np.random.default_rng(0).normal(0, 3, (31, 31))
+    with pytest.warns(UserWarning, match="has noise around 0"):
+        assert SHOT.error(mpibreg.deblur(SHOT.data, measured)) < RIVAL
 
 
 def test_clipping_is_found():

@@ -37,6 +37,14 @@ def stars(side, seed):
     return scene
 
 
+def spots(side, seed, width, count=15):
+    """Vesicles on a black sky, with a Gaussian profile of this standard deviation."""
+    random, scene = np.random.default_rng(seed), np.zeros((side, side))
+    scene[tuple(random.integers(12, side - 12, (2, count)))] = random.uniform(0.2, 1, count)
+    scene = ndimage.gaussian_filter(scene, width)
+    return scene / scene.max()
+
+
 def filaments(side, seed, width=0.6, count=14, sky=0.03):
     """Curves with a Gaussian profile of this standard deviation."""
     random, scene = np.random.default_rng(seed), np.zeros((side, side))

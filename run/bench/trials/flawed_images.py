@@ -39,7 +39,7 @@ class Trial:
 
 def _scene(random):
     kind, seed = (
-        random.choice(["photograph"] * 3 + ["filaments"] * 2 + ["stars", "blobs", "shells"]),
+        random.choice(["photograph"] * 3 + ["filaments"] * 2 + ["stars", "blobs", "shells", "spots"]),
         random.integers(1e9),
     )
     if kind == "photograph":
@@ -51,6 +51,8 @@ def _scene(random):
         return kind, scenes.filaments(SIDE, seed, random.uniform(0.4, 1.2), random.integers(5, 25), sky)
     if kind == "stars":
         return kind, scenes.stars(SIDE, seed) + sky / 10 - 0.009
+    if kind == "spots":
+        return kind, scenes.spots(SIDE, seed, random.uniform(0.6, 2), random.integers(5, 60)) + random.choice([0, sky])
     if kind == "shells":
         return kind, np.pad(scenes.cells(seed)[20], (SIDE - 96) // 2, "reflect")
     field = ndimage.gaussian_filter(random.normal(size=(SIDE, SIDE)), random.uniform(1.5, 5)).clip(0)
@@ -146,7 +148,7 @@ def outcome(case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=60_000, help="seed; those below 60,000 were used for tuning")
+    parser.add_argument("--first", type=int, default=80_000, help="seed; those below 80,000 were used for tuning")
     parser.add_argument("--count", type=int, default=300)
     options, rows = parser.parse_args(), []
     for seed in range(options.first, options.first + options.count):
