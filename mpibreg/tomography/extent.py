@@ -14,6 +14,8 @@ _RIM, _WIDEST_RIM = 0.015, 3  # each end of the detector: a part of its width, a
 _CUT_OFF = 0.01  # of the highest line integral: what an end must see for the object to reach it
 _OFFSET = 0.1  # of the detector: an axis that is so far from its middle was put there to widen the field of view
 _CHANCE = 3.0  # standard deviations of the noise there
+_ALL_AIR = 0.7  # values that reach so far below zero, as a part of how far above it, are only noise
+_ROUND = 0.4  # the least that the thinnest view of a round body shows, over the thickest
 _MARGINS = (0.03, 0.3)  # of the detector's width; between these, the margin is the part that the ends see
 _ENCLOSED = 0.3  # of the highest line integral: what the ends see in most views, of a body that is all round them
 
@@ -25,6 +27,8 @@ def seen_at_the_ends(sinogram: Array) -> tuple[float, float]:
     steady = _CHANCE * signals.robust_size(np.diff(sinogram.mean(axis=0), 2)) / np.sqrt(6)  # stripes that are left
     most = signals.running_mean(ends, reach, 1).max(axis=(1, 2)) - noise - steady
     top = float(np.quantile(sinogram[:: max(1, len(sinogram) // 32)], 0.99))
+    if -np.quantile(sinogram[:: max(1, len(sinogram) // 32)], 0.01) > _ALL_AIR * top:
+        return 0.0, 0.0
     low, high = (float(each / top) if each > _CUT_OFF * top > 0 else 0.0 for each in most)
     return low, high
 
@@ -37,6 +41,14 @@ def reach(ends: tuple[float, float], half_width: float, center: float, bins: int
     return cut_off, offset > _OFFSET * bins or (offset >= 1 and any(ends))
 
 
+def seen_in_any_view(sinogram: Array) -> float:
+    """The most that an end sees, as a part of that view's own level. A plate's is low when it is seen from the face."""
+    reach = len(sinogram) // 24
+    ends, levels = _ends(sinogram).mean(axis=2).max(axis=0), np.quantile(sinogram.mean(axis=1), 0.9, axis=1)
+    ends, levels = (signals.running_mean(each, reach) for each in (ends, levels))
+    return float(np.max(ends / np.where(levels > 0, levels, np.inf)))
+
+
 def margin(seen: float, bins: int) -> float:
     """The pixels of unknowns that are needed around the field of view."""
     return float(np.ceil(np.clip(seen, *_MARGINS) * bins)) if seen else 0.0
@@ -46,6 +58,9 @@ def body_radius(sinogram: Array, center: float, field_of_view: float) -> float:
     """That of a round, even body with the same mean view, or 0 if the body is not all round the field of view."""
     profile, t = sinogram.mean(axis=(0, 1), dtype=float), (np.arange(sinogram.shape[2]) - center) / field_of_view
     if np.median(_ends(sinogram), axis=(1, 2)).min() < _ENCLOSED * profile.max() or profile.max() <= 0:
+        return 0.0
+    means = signals.running_median(sinogram.mean(axis=(1, 2)), 1)
+    if means.min() < _ROUND * means.max():
         return 0.0
     # The square of a chord is a parabola. Half a turn leaves a slope too, if the body is off the axis.
     powers = np.stack([np.ones_like(t), -(t**2), t * (abs(t[0] + t[-1]) < 0.5)], axis=1)

@@ -78,5 +78,5 @@ def findings(volume: Volume, found: Calibration, sums: tuple[Tally, Misfit], sli
 def _flags(volume: Volume, found: Calibration) -> str:
     center, tilt = in_own_pixels(found.axis, volume.scan)
     flags = [f"--center {center:g}"] + [f"--tilt{'=' if tilt < 0 else ' '}{tilt:g}"] * volume.scan.is_correctable
-    numbers = {"smooth": found.smooth, "edge": found.edge, "epsilon": found.epsilon}
+    numbers = {"smooth": found.smooth, "edge": found.edge or volume.options.given.get("edge"), "epsilon": found.epsilon}
     return " ".join(flags + [f"--{name} {value:.4g}" for name, value in numbers.items() if value])

@@ -40,6 +40,7 @@ class Scanning(Options):
         (None, None), span, "only these, with the last left out", "FIRST:LAST", True, UNRECORDED
     )
     keep_rings: Option[bool] = switch("leave the detector's stripes in", changes_problem=True, in_older_logs=UNRECORDED)
+    keep_fading: Option[bool] = switch("leave the changes of the beam in", changes_problem=True)
     keep_outliers: Option[bool] = switch("leave zingers and bad frames in", changes_problem=True)
     quick: Option[bool] = switch("filtered back-projection, with the same corrections", changes_problem=True)
     bin: Option[int] = defining(1, count, "add up N × N pixels first", "N")

@@ -23,7 +23,7 @@ _BLUR = np.radians(2.5)  # under which the change from view to view is not mostl
 
 ANY_CAUSE = (
     "Likely causes are a wrong axis (--center, --tilt), wrong angles (--angles), a fan or cone beam (--source-axis, "
-    "--source-detector), or a sample that moved."
+    "--source-detector), a beam that hardens in the sample, or a sample that moved."
 )
 _MOVED = "The sample seems to have moved during the scan, which no flag corrects. Align the views first."
 _FAN = "The beam seems to be a fan or a cone: give --source-axis and --source-detector."

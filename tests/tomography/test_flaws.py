@@ -97,6 +97,36 @@ def test_a_zinger_beside_a_lost_view_is_found():
     assert distance(volume_of(shot), truth_of(BODY)) < 1.1 * untouched(BODY)
 
 
+def lit(integrals, photons=5000):
+    return np.random.default_rng(0).poisson(photons * np.exp(-integrals)).astype(float)
+
+
+def test_an_oblong_that_swings_out_over_both_ends_is_no_fading_beam():
+    degrees, t = degrees_of(BODY), np.arange(BODY.bins) - BODY.center
+    reach = ((75 * np.cos(np.radians(degrees))) ** 2 + (33 * np.sin(np.radians(degrees))) ** 2)[:, None]
+    counts = lit(0.01 * 2 * 75 * 33 / reach * np.sqrt(np.maximum(reach - t**2, 0)))
+    image = mpibreg.reconstruct(counts, degrees, flat=5000, log="x.h5")
+    assert not json.loads(read_log("x.h5")["flaws"])["air"] and image[30:65, 20:75] == pytest.approx(0.01, rel=0.15)
+
+
+def test_a_bath_and_fringes_are_warned_of_and_wide_zingers_and_gaps_are_not():
+    exact, degrees, truth = chords(BODY), degrees_of(BODY), truth_of(BODY)
+    with pytest.warns(match="bath"):
+        assert distance(mpibreg.reconstruct(lit(exact + 0.5), degrees, flat=5000), truth) < 1.3 * untouched(BODY)
+    assert mpibreg.reconstruct(lit(exact + 0.5), degrees, flat=5000, keep_fading=True).sum() > 1.1 * truth.sum()
+    with pytest.warns(match="fringes"):
+        mpibreg.reconstruct(lit(exact - np.diff(exact, 2, prepend=0, append=0)), degrees, flat=5000, quick=True)
+    shot = shoot(BODY)
+    shot.counts[50, 0, 40:47], shot.counts[70, 0, :3], shot.counts[..., 62:67], shot.flat[..., 62:67] = (
+        30000,
+        30000,
+        0,
+        0,
+    )
+    assert distance(volume_of(shot, log="x.h5"), truth) < 1.3 * untouched(BODY)
+    assert json.loads(read_log("x.h5")["flaws"])["dead"] == pytest.approx(5 / BODY.bins)
+
+
 def test_rings_are_removed_from_line_integrals_and_outliers_can_be_kept():
     shot, truth = shoot(Setting(seed=1), Exposure(30000, stripes=0.015)), truth_of(Setting(seed=1))
     removed, kept = (mpibreg.reconstruct(shot.line_integrals(), shot.degrees, keep_rings=keep) for keep in (0, 1))

@@ -12,6 +12,10 @@ _SHADOW = 2.0  # a rim's slope varies by this many times what noise would make i
 _NEAR_ZERO = 0.1  # of the object's contrast: air comes at least so near the flat field's level, in some view
 _NEGLIGIBLE = 0.002  # of the object's contrast
 _CHANCE = 4.0  # standard deviations
+_ROUGHER = 1.2  # times as much may the views' means change from one to the next, once they are corrected
+_STRAIGHT = 0.95  # the correlation with time of a beam that fades steadily
+_EVEN = 0.008  # of a bath's level. A round body of under 2.5 detectors' width rises by more near the ends
+_STANDS_OUT = 1.5  # times that level
 _DEGREE = 3  # of the polynomial that follows a slow drift
 
 
@@ -42,16 +46,37 @@ def air_levels(data: Sinograms, angles: Vector, known_to_be_air: bool = False) -
             error = float(np.sqrt((noise[clear] ** 2).sum()) / 2 / clear.sum())
             series = levels[:, clear].mean(axis=1)
             drift = _drift(series, seen, error)
-            # Two bins cannot tell air from an object that grazes them, so the rest of the view must agree.
-            means = values.mean(axis=(1, 2), dtype=float)[seen]
-            if not (part or known_to_be_air or np.std(means - drift[seen]) < np.std(means)):
-                return None
+            # Two bins cannot tell air from an object that grazes them, so there a drift must show that it is one.
+            if not (_is_of_the_beam(drift, values, seen) if drift.any() else part or known_to_be_air):
+                continue
             offset = float(np.median(steady))
             if not drift.any() and abs(offset) < max(2 * signals.robust_size(steady - offset), _NEGLIGIBLE * top):
                 offset = 0.0
             found = drift + offset
             return found * (np.abs(found).max() > _NEGLIGIBLE * top)
     return None
+
+
+def bath_level(values: Array) -> float:
+    """What lies evenly in front of the whole detector, beside an object that stands out from it; or 0."""
+    half = values.shape[2] // 32
+    if half < 2 or len(values) < _FEWEST_VIEWS:
+        return 0.0
+    rims = np.array([values[..., : 2 * half], values[..., : -2 * half - 1 : -1]], float).mean(axis=2)
+    level, rise = float(rims.mean()), float(rims[..., half:].mean() - rims[..., :half].mean())
+    swing = signals.running_mean(rims.mean(axis=2), len(values) // 12).std()
+    return level if max(abs(rise), swing) < _EVEN * level and top_of(values) > _STANDS_OUT * level else 0.0
+
+
+def _is_of_the_beam(drift: Vector, values: Array, seen: Array) -> bool:
+    """The beam changes a whole view. An object that swings out over the detector's end changes only that end."""
+    means, drift = values.mean(axis=(1, 2), dtype=float)[seen], drift[seen]
+    if np.std(np.diff(means - drift)) > _ROUGHER * np.std(np.diff(means)):
+        return False
+    # About an offset axis the object changes the means too. But it comes round again, and a fading beam does not.
+    return bool(
+        np.std(means - drift) < np.std(means) or abs(np.corrcoef(drift, np.flatnonzero(seen))[0, 1]) > _STRAIGHT
+    )
 
 
 def _drift(series: Array, seen: Array, noise: float) -> Vector:

@@ -10,6 +10,7 @@ _FEWEST_VIEWS = 8
 _OUTLIER = 5.0  # standard deviations of the noise
 _ABOVE_DETAIL = 5.0  # times the usual change from view to view at that place
 _REACH = 4  # bins on each side. A zinger may be as wide as this
+_GLARING, _GLARING_REACH = 0.3, 12  # one that is this part of the largest line integrals may be so wide
 # What a spike must exceed, as parts of the largest line integrals. A small dense grain can move by more than its own
 # width between views, and then looks like a dark spike. Zingers are bright.
 _LEAST_BRIGHT, _LEAST_DARK = 0.03, 1.0
@@ -25,7 +26,7 @@ def zingers(data: Sinograms, angles: Vector) -> tuple[Array, ...]:
     values, every, found = data.values, in_turn(angles), [(np.zeros(0, int),) * 3]
     for row in range(values.shape[1]):
         # What stands in for a lost view has its neighbours' zingers, and would vouch for them.
-        order = every[data.weights[:, row].any(axis=1)[every]]
+        order = every[data.weights[:, row].max(axis=1)[every] > 0]
         if order.size < _FEWEST_VIEWS:
             continue
         turns = signals.padded(order, 2)
@@ -41,13 +42,21 @@ def zingers(data: Sinograms, angles: Vector) -> tuple[Array, ...]:
         if not large.any():
             continue
         turn, bin_, size = turn[large], bin_[large], size[large]
-        near = signals.padded(np.arange(values.shape[2]), _REACH)[bin_[:, None] + np.arange(2 * _REACH + 1)]
+        near, far = (_around(bin_, reach, values.shape[2]) for reach in (_REACH, _GLARING_REACH))
         patch = lines[turn[:, None, None] + np.arange(5)[:, None], near[:, None]]
-        along = patch[:, 2, _REACH] - np.median(patch[:, 2], axis=1)
+        along = lines[turn + 2, bin_] - np.median(patch[:, 2], axis=1)
         detail = np.median(np.abs(np.diff(patch, axis=1)), axis=(1, 2))
+        wide = lines[turn + 2, bin_] - np.median(lines[turn[:, None] + 2, far], axis=1)
+        along = np.where(size < -_GLARING * top, np.minimum(along, wide), along)
         spike = (along / size > 0.5) & (np.abs(size) > _ABOVE_DETAIL * detail)
         found.append((order[turn[spike]], np.full(spike.sum(), row), bin_[spike]))
     return tuple(map(np.concatenate, zip(*found)))
+
+
+def _around(places: Array, reach: int, bins: int) -> Array:
+    """Windows that stay on the detector, since a mirrored zinger would fill half of one."""
+    width = min(2 * reach + 1, bins)
+    return np.clip(places - reach, 0, bins - width)[:, None] + np.arange(width)
 
 
 def _median_of_five(lines: Array) -> Array:

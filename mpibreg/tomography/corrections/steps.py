@@ -17,6 +17,7 @@ from mpibreg.tomography.sinograms import Sinograms, mended, stacked
 
 _PROBES = 6  # rows, spread over those that are wanted
 _FEWEST_ROWS = 4  # that are read at a time, under a tilt
+_DENSE_ZINGERS = 0.002  # of a row's rays
 _MOST_NAMED = 5  # frames in a line of the summary
 
 
@@ -42,6 +43,7 @@ class Flaws:
     air: tuple[float, ...] = ()  # the line integral that each view shows beside the object, which ought to be 0
     level: float = 1.0  # of the flat field, for --flat auto
     doubts: tuple[str, ...] = ()  # warnings
+    dead: float = 0.0  # the part of the probed rows' pixels that is left out of all views
 
     def attributes(self) -> dict[str, str]:
         return {"flaws": json.dumps(asdict(self))}
@@ -58,6 +60,7 @@ class Flaws:
         count = round(tally.zingers)
         left_out = [f"{count:,} zinger{'s' * (count > 1)}"] * (count > 0)
         left_out += [_named(kind, frames) for kind, frames in kinds.items() if frames]
+        left_out += [f"{100 * self.dead:.2g}% of the pixels, as dead or masked"] * (self.dead > 0)
         mended = [f"stripes of {np.sqrt(tally.stripes / tally.rows):.2g} rms"] if tally.stripes else []
         mended += [f"a flat field of {self.level:.4g}, from the air"] * (self.level != 1)
         if self.air:
@@ -102,8 +105,10 @@ def probe(scan: Scan) -> Probes:
         bad |= outliers.odd_views(data, angles) & data.weights.any(axis=(1, 2))
         data.weights[bad] = 0
         mended(data, angles)
-    flaws = replace(flaws, bad_views=tuple(np.flatnonzero(bad).tolist()))
-    if scan.is_correctable:
+    flaws = replace(
+        flaws, bad_views=tuple(np.flatnonzero(bad).tolist()), dead=float(np.mean(data.weights.max(axis=0) == 0))
+    )
+    if scan.is_correctable and not scan.options.keep_fading:
         plain = data._replace(values=data.values - stripes(data.filled(), angles))
         if (air := fading.air_levels(plain, angles, scan.finds_flat)) is not None and air.any():
             flaws = replace(flaws, air=tuple(float(f"{each:.5g}") for each in air))
@@ -111,6 +116,13 @@ def probe(scan: Scan) -> Probes:
         elif air is None and scan.finds_flat:
             doubt = "--flat auto finds no clear air beside the object, so the result's level is unsure. Give --flat."
             flaws = replace(flaws, doubts=(doubt,))
+        elif air is None and (bath := fading.bath_level(plain.filled())):
+            doubt = (
+                f"Both ends of the detector see an even {bath:.3g}, as of a bath with flat walls or of flat fields that "
+                "are too bright. It is subtracted, so the values are relative to it. --keep-fading leaves it in."
+            )
+            flaws = replace(flaws, air=(float(f"{bath:.5g}"),) * angles.size, doubts=(doubt,))
+            _without_air(data, flaws)
     return Probes(flaws, rows, data)
 
 
@@ -149,9 +161,17 @@ def without_zingers(data: Sinograms, scan: Scan) -> Array:
     """In place. It returns the row of each."""
     places = outliers.zingers(data, scan.angles)
     data.weights[places] = 0
-    if places[0].size:
-        mended(data, scan.angles)
-    return places[1]
+    if not places[0].size:
+        return places[1]
+    mended(data, scan.angles)
+    # Where they are dense, some hid behind others.
+    rows = np.flatnonzero(np.bincount(places[1]) > _DENSE_ZINGERS * data.values[:, 0].size)
+    if not rows.size:
+        return places[1]
+    views, which, bins = outliers.zingers(data.rows(rows), scan.angles)
+    data.weights[views, rows[which], bins] = 0
+    mended(data, scan.angles)
+    return np.append(places[1], rows[which])
 
 
 def without_stripes(data: Sinograms, scan: Scan, center: float | None) -> float:
