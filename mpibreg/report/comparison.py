@@ -11,3 +11,5 @@ class Comparison(NamedTuple):
     residual: Array  # data − prediction
     in_deviations: bool  # whether the residual is in standard deviations of the noise
     title: str = "Data"  # of `before`
+    one_scale: bool = False  # `before` is shown in the greys of the result
+    residual_axes: tuple[str, str] = ("", "")  # down and across

@@ -65,11 +65,13 @@ def draw(runs: Sequence[Run], wanted: Sequence[str] | None, comparison: Comparis
 def _comparison(three: Sequence[Axes], comparison: Comparison) -> None:
     reach = 4.0 if comparison.in_deviations else float(np.nanmax(np.abs(comparison.residual))) or 1.0
     titles = (comparison.title, "Result", "Residual" + ", in standard deviations" * comparison.in_deviations)
+    greys = (comparison.result if comparison.one_scale else comparison.before, comparison.result)
+    three[2].set(ylabel=comparison.residual_axes[0], xlabel=comparison.residual_axes[1])
     for axes, image, title, style in zip(
         three,
         comparison[:3],
         titles,
-        (*(("gray", *grey_range(image)) for image in comparison[:2]), ("RdBu_r", -reach, reach)),
+        (*(("gray", *grey_range(image)) for image in greys), ("RdBu_r", -reach, reach)),
     ):
         axes.set_title(title)
         if image.ndim == 1:

@@ -46,7 +46,8 @@ def describe(run: Run) -> list[str]:
 def compare(run: Run) -> Comparison | None:
     if "center" not in run.attrs or not (before := dataset(run, "preview/before")):
         return None
-    title = "Data" if run.attrs["settings"].get("quick") else "Filtered back-projection"
-    result = dataset(run, "preview/result")
+    is_quick = bool(run.attrs["settings"].get("quick"))
+    result, residual = dataset(run, "preview/result"), dataset(run, "preview/residual")[0]
     shown = result[0] if result else dataset(run, "image")[run.attrs["richest"]]
-    return Comparison(before[0], shown, dataset(run, "preview/residual")[0], True, title)
+    title = "Data" if is_quick else "Filtered back-projection"
+    return Comparison(before[0], shown, residual, True, title, not is_quick, ("view, by angle", "bin"))

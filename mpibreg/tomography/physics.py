@@ -21,7 +21,7 @@ def is_starved(data: Sinograms, angles: Vector) -> bool:
 
 
 def fringes(sinogram: Array) -> tuple[str, ...]:
-    """A warning if most views are somewhere brighter than the air. A stripe, which is so in all views, does not count."""
+    """A warning if most views are somewhere brighter than the air. A stripe, being so in all, does not count."""
     some = sinogram[:: max(1, len(sinogram) // 64)]
     brighter = np.maximum(-some, 0) - np.maximum(-np.median(some, axis=0), 0)
     noise = signals.robust_size(np.diff(some, axis=0)[np.maximum(some[1:], some[:-1]) < np.median(some)]) / np.sqrt(2)

@@ -118,7 +118,7 @@ def probe(scan: Scan) -> Probes:
             flaws = replace(flaws, doubts=(doubt,))
         elif air is None and (bath := fading.bath_level(plain.filled())):
             doubt = (
-                f"Both ends of the detector see an even {bath:.3g}, as of a bath with flat walls or of flat fields that "
+                f"Both ends of the detector see an even {bath:.3g}, as of a bath with flat walls or flat fields that "
                 "are too bright. It is subtracted, so the values are relative to it. --keep-fading leaves it in."
             )
             flaws = replace(flaws, air=(float(f"{bath:.5g}"),) * angles.size, doubts=(doubt,))
