@@ -78,6 +78,8 @@ class Calibration:
             smooth = float(options.smooth)
         elif options.points:
             smooth = _rounded(max(guess.wiener.smooth(), _SKY_OF_POINTS))
+        elif guess.wiener.is_at_its_least:
+            smooth = _rounded(guess.wiener.smooth())
         else:
             trial, point = guess.trial
             smooth = _rounded(

@@ -57,6 +57,11 @@ class Wiener:
         """The Hessian penalty is as stiff as a quadratic one of weight β / bending."""
         return float(np.clip(factor * _FACTOR * (self.weight * self.bending) ** _POWER, self.least, _MOST))
 
+    @property
+    def is_at_its_least(self) -> bool:
+        """Whether no correction could change β, so that no trial is needed."""
+        return self.smooth(_MOST_CORRECTION) <= self.least
+
     def leftover(self, residual: Array, weights: Array) -> float:
         """A residual's power at the limit, over that of white noise of variance 1."""
         grid = self.grid

@@ -128,7 +128,7 @@ def times(options):
         image, psf, truth = (
             tifffile.imread(Path(options.bars, f"bars-{name}.tif")) for name in ("data", "kernel", "actual")
         )
-        row, sharp = _race("wide-field bars", image, psf, 1)
+        row, sharp = _race("wide-field bars", image, psf, options.repeats)
         rows.append(row)
         print(f"\nThe bars' correlation with their truth: {np.corrcoef(sharp.ravel(), truth.ravel())[0, 1]:.2f}.")
     table(
