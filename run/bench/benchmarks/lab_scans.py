@@ -9,37 +9,55 @@ from scipy.io import loadmat
 from scipy.ndimage import gaussian_filter
 
 import mpibreg
-from mpibreg.engine.outcome import Observer
+from mpibreg.runlog.reader import dataset
+from mpibreg.settings import Settings
 from mpibreg.threads import Threads
+from mpibreg.tomography.cone.calibration import ConeCalibration
 from mpibreg.tomography.cone.projector import ConeProjector
-from mpibreg.tomography.cone.survey import survey
+from mpibreg.tomography.cone.region import Region
 from mpibreg.tomography.corrections import steps
 from mpibreg.tomography.options import ReconstructOptions
 from mpibreg.tomography.scan import scan_of_arrays
+from mpibreg.tomography.volume import Volume
 
 from bench.common import CORES, table
 
 _CYLINDER = {"source_axis": 308.7, "source_detector": 457.7, "pixel_size": 127 / 343, "flat": "auto", "sideways": True}
+_CYLINDER |= {"bin": 2}
 _DISCS = {"source_axis": 410.66, "source_detector": 553.74, "pixel_size": 0.2}
 _HELD_OUT = 6  # one view in so many
 
 
-def cylinder(folder, binned=2):
-    """The views that were held out are corrected like the others. Only rows whose rays stay in the volume count."""
+def _scan(counts, degrees):
+    options = ReconstructOptions(**_CYLINDER)
+    scan = scan_of_arrays(counts, degrees, options)
+    return Volume(scan, options, Settings.of(options.replace(shape=scan.shape)))
+
+
+def cylinder(folder, log):
+    """Its holder reaches beyond the field of view, so each volume predicts with all of its grid, margin and all."""
     files = sorted(Path(folder).glob("Projection*.png"), key=lambda path: int(path.stem.removeprefix("Projection")))
-    counts, flags = np.array([np.asarray(Image.open(file)) for file in files]), _CYLINDER | {"bin": binned}
+    counts = np.array([np.asarray(Image.open(file)) for file in files])
     degrees, unseen = -360 * np.arange(len(files)) / len(files), np.arange(len(files)) % _HELD_OUT == _HELD_OUT // 2
-    scan = scan_of_arrays(counts, degrees, ReconstructOptions(**flags))
-    found = survey(scan, Observer())[0]
-    beam = replace(found.cone(scan), margin=0.0)
-    beyond = max(-beam.slices_seen(range(beam.rows)).start, 1)
-    data = steps.corrected(scan, found.flaws, found.axis, 0, scan.rows)[0].filled()[unseen, beyond:-beyond]
-    projector = ConeProjector(replace(beam, angles=beam.angles[unseen]), Threads(CORES))
-    ours, fdk = (mpibreg.reconstruct(counts[~unseen], degrees[~unseen], quick=each, **flags) for each in (False, True))
-    blurred = {f"FDK, blurred by σ = {size}": gaussian_filter(fdk, size) for size in (0.5, 1)}
-    for name, x in ({"the default": ours, "FDK": fdk} | blurred).items():
-        predicted = projector.bands.as_views(projector.matvec(x.ravel()))[:, beyond:-beyond]
-        yield name, f"{np.linalg.norm(predicted - data) / np.linalg.norm(data):.4f}"
+    mpibreg.reconstruct(counts[~unseen], degrees[~unseen], log=log, overwrite=True, **_CYLINDER)
+    seen, whole = _scan(counts[~unseen], degrees[~unseen]), _scan(counts, degrees)
+    with mpibreg.open_run(log) as run:
+        region = Region(seen, ConeCalibration.logged(run.attrs, seen.scan))
+        ours = region.grid.join(dataset(run, "solution")[:], dataset(run, "margin")[:])
+    found = replace(region.found, flaws=steps.probe(whole.scan).flaws)
+    data = whole.corrected(found, 0, whole.scan.rows)[0].filled()[unseen]
+    projector = ConeProjector(replace(region.beam, angles=np.radians(degrees[unseen])), Threads(CORES))
+    rows = region.beam.slices_seen(range(region.beam.rows)).start  # FDK has no values for rays that leave its slices
+
+    def error(x):
+        predicted = projector.bands.as_views(projector.matvec(x.astype("f4").ravel()))
+        return np.linalg.norm((predicted - data)[:, -rows:rows]) / np.linalg.norm(data[:, -rows:rows])
+
+    fdk, in_view = region.quickly(region.slices, Threads(CORES)), region.beam.disc(region.beam.field_of_view)
+    yield "the default", f"{error(ours):.4f}"
+    yield "FDK", f"{error(fdk):.4f}"
+    yield "FDK, within the field of view", f"{error(fdk * in_view):.4f}"
+    yield "FDK, at its best blur", f"{min(error(gaussian_filter(fdk, size)) for size in (0.5, 0.75, 1.0)):.4f}"
 
 
 def disc(path):
@@ -57,7 +75,11 @@ def disc(path):
 
 def run(options, folder):
     if options.cylinder:
-        table("The cylinder, binned by 2", ("Volume", "error in the unseen views"), cylinder(options.cylinder))
+        table(
+            "The cylinder, binned by 2",
+            ("Volume", "error in the unseen views"),
+            cylinder(options.cylinder, folder / "run.h5"),
+        )
     if options.discs:
         header = ("Disc", "the default", "within the circle", "FDK", "within the circle")
         rows = map(disc, sorted(Path(options.discs).glob("htc2022_*_full.mat")))
