@@ -107,7 +107,7 @@ def memory(folder, size, views):
 
 def run(options, folder):
     table("The projector against an ellipsoid's closed form", ("Half-angle", "error"), map(closed_forms, (2, 10, 20)))
-    rows = (memory(folder, 256, views) for views in (64, 256))
+    rows = (memory(folder, size, size // 4) for size in (200, 256))
     table("One process's peak memory", ("Volume", "views", "MB", "bytes a voxel, with the data"), rows)
     if subprocess.run([options.peers, "-c", "import itk, mbirjax"], capture_output=True).returncode:
         print("\nRTK and MBIRJAX are left out. Install the extra bench-cones, or give --peers.")
@@ -128,5 +128,5 @@ def run(options, folder):
     header = ("Scan", "ours", "--quick", "RTK's FDK", "with its best window", "ours over FDK's")
     table("Errors at 128³, with 128 views", header, rows)
     header = ("Sharpness", "its error", "ours", "its time", "ours to its error", "sooner", "ours to the end", "sooner")
-    rows = (against_mbirjax(options, folder, sharpness) for sharpness in (1, 3))
+    rows = (against_mbirjax(options, folder, sharpness) for sharpness in (1, -1, 3))
     table("MBIRJAX at 96³, with 96 views. Seconds on the wall (and of processor time)", header, rows)
