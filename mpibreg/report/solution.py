@@ -28,6 +28,7 @@ class Solution(Image):
     def __str__(self) -> str:
         spacing, size = self.coordinates.spacing, " x ".join(f"{each:,}" for each in self.shape)
         voxel = " x ".join(f"{spacing[axis]:.4g}" for axis in SPACE if axis in spacing)
+        size += " values" * (len(self.shape) == 1)
         return size + (f", in steps of {voxel} {self.coordinates.unit}".rstrip() if voxel else "")
 
 

@@ -18,7 +18,8 @@ every = pytest.mark.parametrize("mpi", ["mpich", "open-mpi", "ulfm"])
 
 def under_way(spread, mpi, *words):
     job = spread(mpi, *SLOWLY, *words)
-    until(lambda: logged("iterations") > 8)
+    until(lambda: logged("iterations") > 8 or job.process.poll() is not None)
+    assert logged("iterations") > 8, job.output
     return job
 
 

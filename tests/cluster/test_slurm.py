@@ -114,5 +114,5 @@ def test_export_works_as_any_task(slurm, cli):
     assert cli("-o", "run.h5")[0] == 0
     Path("tasks").write_text("0 true\n1 mpibreg export run.h5 -o x.npy\n")
     shell("srun --ntasks 2 --multi-prog tasks")
-    assert shell("srun --ntasks 6 mpibreg export run.h5 -o y.npy") == "Wrote y.npy"
+    assert shell("srun --ntasks 6 mpibreg export run.h5 -o y.npy") == "Wrote y.npy: 100 values"
     assert (np.load("x.npy") == read_log("run.h5")["solution"]).all()
