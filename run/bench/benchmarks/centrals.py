@@ -10,6 +10,7 @@ import numpy as np
 import mpibreg
 from mpibreg.engine.local import run_simulated
 from mpibreg.engine.transport.links import MessageCost
+from mpibreg.methods.rounds import GROUPS_IN_A_SUBSET
 from mpibreg.threads import Threads
 from mpibreg.tomography.cone.beam import ConeBeam
 from mpibreg.tomography.cone.projector import ConeProjector
@@ -22,6 +23,9 @@ _SIDE, _VIEWS, _HALF_ANGLE = 1024, 1440, 10.0
 _CORES, _BYTES_A_SECOND = 32, 12e9  # of a node, with a link of 100 Gbit/s
 _CENTRAL_SPEEDUP = 4  # of a central machine's 8 threads, which wait for memory
 _SUMS = 6  # that the central machines agree on in a step
+# Bytes for a central machine's column, a worker's column and a ray, from the peaks here and in the part `cones`.
+_CENTRAL_BYTES, _WORKER_BYTES, _RAY_BYTES = 150, 40, 50
+_IN_TRANSIT = 12  # bytes on a central machine for each column of a worker: an order, and room for two answers
 
 
 def _scan(folder, side, views, rows=None):
@@ -52,7 +56,7 @@ def _peaks(folder, side):
 class Costs:
     """Seconds on one core."""
 
-    pair: float  # of a forward and a back projection, for a voxel in one view
+    pair: float  # of a gradient, for a voxel in one view
     worker: float  # of the rest of an order, for each column that the worker holds
     central: float  # of a step, for each column
     exchange: float  # of a central machine, to send a column and add what comes back
@@ -66,13 +70,12 @@ def _measured(folder, side=160, views=180):
     with mpibreg.open_run(folder / "volume.log.h5") as run:
         columns, orders = run.attrs["columns"], np.sort(run.trace["seconds"][:])
         between = float(np.median(np.diff(run.trace["time"][:]) - run.trace["seconds"][1:]))
-    projector = ConeProjector(_beam(side, views), Threads(1))
-    x, total = np.ones(projector.shape[1], "f4"), np.ones(projector.shape[1])
-    calls = (lambda: projector.rmatvec(projector.matvec(x)), lambda: np.add(total, total.astype("f4"), out=total))
-    pair, exchange = np.median(interleaved(calls, 3), axis=1) / x.size
+    total = np.ones(columns)
+    exchange = np.median(interleaved([lambda: np.add(total, total.astype("f4"), out=total)], 5)) / columns
     # A whole gradient and a subset's differ only in their views.
     subset, whole = np.median(orders), np.median(orders[orders > orders[-1] / 2])
-    worker = max(subset - pair * columns / round(views / 15), whole - pair * columns, 0) / columns
+    gradient = (whole - subset) / (1 - 1 / (views // GROUPS_IN_A_SUBSET))
+    pair, worker = gradient / columns, (whole - gradient) / columns
     program = "from bench.benchmarks.centrals import _ping_pong; _ping_pong()"
     return Costs(pair / views, worker, between / columns - exchange, exchange, float(python(2, "-c", program)))
 
@@ -99,13 +102,37 @@ def _held(nodes):
     return np.array([np.ptp(part.column_range()) for part in parts])
 
 
-def _round(costs, nodes, held):
-    """Seconds of a whole gradient, of an order's fixed part on the slowest worker, and of the central machines."""
-    voxels = _SIDE**3
+def _as_built(costs, nodes):
+    """Seconds of a whole gradient, of an order's fixed part on the slowest worker, and of the central machines.
+
+    Then the columns of the largest worker.
+    """
+    voxels, held = _SIDE**3, _held(nodes)
     gradient = costs.pair * voxels * _VIEWS / (nodes * _CORES)
     fixed = held.max() * (costs.worker + 8 / _BYTES_A_SECOND)
     step = (voxels * costs.central / _CENTRAL_SPEEDUP + held.sum() * costs.exchange) / nodes
-    return gradient, fixed, step + (nodes - 1) * (nodes + 2 * _SUMS) * costs.message
+    return gradient, fixed, step + (nodes - 1) * (nodes + 2 * _SUMS) * costs.message, held.max()
+
+
+def _threaded(costs, nodes):
+    """The copies and sums around a product use as many threads as the central step."""
+    return _as_built(
+        replace(costs, worker=costs.worker / _CENTRAL_SPEEDUP, exchange=costs.exchange / _CENTRAL_SPEEDUP), nodes
+    )
+
+
+def _own_slabs(costs, nodes):
+    """Each node keeps one slab of x, and trades the detector's rows that it casts on. Sums go up and down a tree."""
+    own, rays = _SIDE**3 / nodes, _held(nodes).max() / _SIDE * _VIEWS * (nodes > 1)
+    gradient = costs.pair * own * _VIEWS / _CORES + 8 * rays / _BYTES_A_SECOND
+    sums = 2 * _SUMS * np.log2(nodes) * costs.message
+    return gradient, own * costs.worker / _CENTRAL_SPEEDUP, own * costs.central / _CENTRAL_SPEEDUP + sums, own
+
+
+def _gigabytes(nodes, held):
+    """Of a node with a central machine and a worker. Each has a byte for every voxel, for the field of view."""
+    shared = (_CENTRAL_BYTES * _SIDE**3 + _RAY_BYTES * _SIDE**2 * _VIEWS) / nodes
+    return (shared + (_WORKER_BYTES + _IN_TRANSIT) * held + 2 * _SIDE**3) / 1e9
 
 
 def _simulated(folder, given, nodes, gradient, fixed, central):
@@ -118,27 +145,36 @@ def _simulated(folder, given, nodes, gradient, fixed, central):
         return rounds, paced, run.trace["time"][-1] - run.iterates["time"][0]
 
 
-def _model(folder, name, costs, held_by):
+def _model(folder, name, design, costs):
     given, _ = _scan(folder, 32, 360, rows=64)
     for nodes in (1, 8, 64):
-        gradient, fixed, central = _round(costs, nodes, held := held_by(nodes))
+        gradient, fixed, central, held = design(costs, nodes)
         rounds, passes, simulated = _simulated(folder, given, nodes, gradient, fixed, central)
         seconds = passes * gradient + rounds * (fixed + central)
         alone = seconds if nodes == 1 else alone  # noqa: F821
-        figures = (f"{rounds:.0f}", f"{passes:.1f}", f"{seconds:,.0f}", f"{simulated:,.0f}")
-        yield name, nodes, f"{held.max() / _SIDE**3:.0%}", *figures, f"{alone / nodes / seconds:.0%}"
+        sizes = (f"{held / _SIDE**3:.0%}", f"{_gigabytes(nodes, held):.0f}", f"{rounds:.0f}", f"{passes:.1f}")
+        yield name, nodes, *sizes, f"{seconds:,.0f}", f"{simulated:,.0f}", f"{alone / nodes / seconds:.0%}"
+
+
+def plan(folder):
+    costs = _measured(folder)
+    print("\nMeasured, in ns: " + ", ".join(f"{name} {1e9 * value:.3g}" for name, value in vars(costs).items()))
+    designs = {"as built": _as_built, "threaded copies": _threaded, "nodes own slabs": _own_slabs}
+    header = (
+        "Design",
+        "nodes",
+        "x on a worker",
+        "GB a node",
+        "rounds",
+        "passes",
+        "model, s",
+        "simulator, s",
+        "efficiency",
+    )
+    table("A model of 1,024³", header, (row for design in designs.items() for row in _model(folder, *design, costs)))
 
 
 def run(options, folder):
     header = ("Unknowns", "centrals", "their peaks, MB", "the workers'", "largest over one's", "F")
     table(f"A cone beam with {_WORKERS} workers", header, (row for side in (126, 272) for row in _peaks(folder, side)))
-    costs = _measured(folder)
-    print("\nMeasured, in ns: " + ", ".join(f"{name} {1e9 * value:.3g}" for name, value in vars(costs).items()))
-    threaded = replace(costs, worker=costs.worker / _CENTRAL_SPEEDUP, exchange=costs.exchange / _CENTRAL_SPEEDUP)
-    designs = (
-        ("as built", costs, _held),
-        ("threaded copies", threaded, _held),
-        ("workers own slabs", threaded, lambda nodes: np.full(nodes, _SIDE**3 / nodes)),
-    )
-    header = ("Design", "nodes", "x on a worker", "rounds", "passes", "model, s", "simulator, s", "efficiency")
-    table("A model of 1,024³", header, (row for design in designs for row in _model(folder, *design)))
+    plan(folder)
