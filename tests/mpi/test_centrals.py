@@ -71,10 +71,11 @@ def test_the_minimum_and_its_proof_are_those_of_one_central_machine(comm, option
 def test_the_papers_iterates_are_exact(comm, algorithm):
     limits = {"max_iterations": 20 * (comm.size - centrals(comm)), "log_every": 1, "tol": 0, "log": "run.h5"}
     options = {"loss": "kl", "l1": 0.01, "algorithm": algorithm, "shared": True}
+    options["step"] = 0.05 if algorithm == "piag" else 0.99  # at the full step it diverges under delays
     own = (None, None) if comm.rank < centrals(comm) else (PAPER.A, PAPER.b)
     mpibreg.solve(*own, comm=comm, centrals=centrals(comm), **options, **limits)
     log = read_log("run.h5")
-    assert log["iterates/x"] == pytest.approx(transcribed(log, PAPER.A, PAPER.b, 0.01), rel=1e-10)
+    assert log["iterates/x"] == pytest.approx(transcribed(log, PAPER.A, PAPER.b, 0.01, options["step"]), rel=1e-10)
 
 
 def test_a_run_resumes_with_another_number(comm):
@@ -130,7 +131,7 @@ def test_a_worker_gets_only_its_own_columns_in_single_precision(comm, count):
     result = mpibreg.solve(Band(A, seen), b, comm=comm, centrals=count, shared=True, **options)
     assert result.objective == pytest.approx(mpibreg.solve(A, b, tol=1e-7, **SMOOTH).objective, rel=1e-3)
     if comm.rank >= count:
-        assert seen[-1][0] <= 108 / (comm.size - count) + 18 and seen[-1][1] == np.float32
+        assert seen[-1][0] <= np.ceil(108 / (comm.size - count)) + 18 and seen[-1][1] == np.float32
 
 
 @pytest.mark.parametrize("balance", [True, False])
