@@ -56,7 +56,11 @@ def subset_count(setup: Setup) -> int:
     count = min(int(count), MOST_SUBSETS, setup.most_subsets, setup.own_groups or MOST_SUBSETS)
     if hits > _MOST_DENSITY * rows:
         return 0
-    return max(count, 1) if _must_save_memory(setup) else count if count >= _FEWEST_SUBSETS else 0
+    if _must_save_memory(setup):
+        return max(count, 1)
+    # On a quadratic F, conjugate directions take fewer passes than subsets of single rows do.
+    gaining = setup.groups or (roughness is not None and not roughness.is_quadratic)
+    return count if gaining and count >= _FEWEST_SUBSETS else 0
 
 
 def _must_save_memory(setup: Setup) -> bool:

@@ -99,3 +99,8 @@ def test_a_run_is_resumed_within_a_round_and_replayed(cli):
     assert read_log("run.h5")["checkpoint/rounds"][0] > 1
     assert cli(*model, "--resume")[0] == cli("replay", "run.h5")[0] == 0
     assert read_log("run.h5")["objective"] == pytest.approx(minimum(), rel=1e-4)
+
+
+def test_a_stored_quadratic_problem_goes_straight_to_conjugate_directions():
+    result = mpibreg.solve(A, B, **MODEL | {"edge": None})
+    assert result.iterations <= result.passes
